@@ -1,0 +1,1 @@
+"""The fit on arrays: no frames, no names, no printing."""

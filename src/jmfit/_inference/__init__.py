@@ -1,0 +1,1 @@
+"""Covariances of the estimates, and what a fit says about its own health."""

@@ -1,0 +1,102 @@
+"""Threads that survive ``fork``, share the cores with BLAS and keep results in order."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from numbers import Integral
+from typing import Self, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """Threads to use: all available cores for None or -1, all but one for -2, and so on."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None or a non-zero integer, not {n_jobs!r}.")
+    if n_jobs is not None and n_jobs > 0:
+        return int(n_jobs)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) + 1 + (n_jobs or -1))
+
+
+def spans(length: int, size: int) -> list[slice]:
+    """Cut ``range(length)`` into slices of at most ``size``."""
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread. The limit is process-wide, so concurrent users are counted."""
+
+    def __init__(self) -> None:
+        self._controller: ThreadpoolController | None = None
+        self._limit = ExitStack()
+        self.forget_users()
+
+    def forget_users(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                if self._controller is None:
+                    import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be found)
+
+                    self._controller = ThreadpoolController()
+                self._limit.enter_context(self._controller.limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users = max(self._users - 1, 0)
+            if self._users == 0:
+                self._limit.close()
+
+
+_SERIAL_BLAS = _SerialBlas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_SERIAL_BLAS.forget_users)
+
+
+class Threads:
+    """A pool that lives for one ``with`` block, so a forked child never inherits a dead one.
+
+    Outside a ``with`` block, ``map`` runs in the calling thread.
+    """
+
+    def __init__(self, n_jobs: int | None = 1) -> None:
+        self.count = thread_count(n_jobs)
+        self._pool: ThreadPoolExecutor | None = None
+
+    def __enter__(self) -> Self:
+        _SERIAL_BLAS.__enter__()
+        if self.count > 1:
+            self._pool = ThreadPoolExecutor(self.count, thread_name_prefix="jmfit")
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        try:
+            if self._pool is not None:
+                self._pool.shutdown(cancel_futures=True)
+        finally:
+            self._pool = None
+            _SERIAL_BLAS.__exit__()
+
+    def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """Yield results in order. Few tasks are queued, which bounds memory and Ctrl-C's wait."""
+        if self._pool is None or (isinstance(items, Sequence) and len(items) < 2):
+            yield from map(work, items)
+            return
+        pending: deque[Future[Result]] = deque()
+        for item in items:
+            pending.append(self._pool.submit(work, item))
+            if len(pending) > 2 * self.count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
