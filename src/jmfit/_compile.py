@@ -1,14 +1,37 @@
 """How kernels are compiled: without the GIL, and cached on disk."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _REORDERING = {"reassoc", "contract", "nsz", "arcp"}
+
+
+class _Notice(event.Listener):
+    """Says once why the first call is slow. Loading from the cache raises no such event."""
+
+    has_spoken = False
+
+    def on_start(self, event: event.Event) -> None:
+        if not self.has_spoken and str(event.data["dispatcher"].py_func.__module__).startswith(
+            "jmfit."
+        ):
+            self.has_spoken = True
+            print(
+                "jmfit is compiling its kernels. Later runs load them from disk.", file=sys.stderr
+            )
+
+    def on_end(self, event: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def _compile(function: Function, **options: Any) -> Function:

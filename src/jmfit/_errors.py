@@ -1,11 +1,13 @@
 """The package's errors and warnings."""
 
+import functools
+import os
 import sys
 import warnings
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parent)
+_PASSED_OVER = (f"{Path(__file__).parent}{os.sep}", functools.__file__)
 
 
 class FormulaError(ValueError):
@@ -26,13 +28,18 @@ class DataWarning(UserWarning):
     __module__ = "jmfit"
 
 
-def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Warn at the first line outside the package, however deep the call."""
-    frame: FrameType | None = sys._getframe()
+def caller_frame() -> tuple[FrameType | None, int]:
+    """The innermost frame outside the package, and its level as `warnings.warn` counts."""
+    frame: FrameType | None = sys._getframe(1)
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_PASSED_OVER):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    return frame, level
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the caller's own line, however deep the call."""
+    warnings.warn(message, category, stacklevel=caller_frame()[1])
 
 
 def warn_convergence(message: str) -> None:
@@ -40,3 +47,11 @@ def warn_convergence(message: str) -> None:
     from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
     warn(message, ConvergenceWarning)
+
+
+def check_choice(argument: str, value: object, choices: tuple[object, ...]) -> None:
+    if not any(
+        value is choice or (isinstance(value, str) and value == choice) for choice in choices
+    ):
+        shown = ", ".join(repr(choice) for choice in choices if choice is not None)
+        raise ValueError(f"{argument} must be one of {shown}, not {value!r}.")

@@ -1,11 +1,13 @@
 """Threads that survive ``fork``, share the cores with BLAS and keep results in order."""
 
+import operator
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import reduce
 from numbers import Integral
 from typing import Self, TypeVar
 
@@ -13,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Sums = TypeVar("Sums", bound=tuple)
 
 
 def thread_count(n_jobs: int | None) -> int:
@@ -100,3 +103,8 @@ class Threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def add_up(parts: Iterable[Sums]) -> Sums:
+    """Add named tuples field by field, in order, so that any thread count gives the same digits."""
+    return reduce(lambda total, part: type(total)(*map(operator.add, total, part)), parts)

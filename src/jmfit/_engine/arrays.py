@@ -1,6 +1,9 @@
 """What the engine is given: per-subject cross-products and follow-up, in working units."""
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from jmfit._typing import Floats, Ints
 
@@ -23,6 +26,12 @@ class CrossProducts:
     design_start: Ints  # (markers,)
     response_start: Ints  # (markers,)
 
+    @property
+    def counts(self) -> Floats:
+        """(subjects, markers) measurements."""
+        width = self.n_random + self.n_fixed
+        return self.table[:, self.design_start + width * (width + 1) // 2]
+
 
 @dataclass(frozen=True)
 class FollowUp:
@@ -34,3 +43,23 @@ class FollowUp:
     cause: Ints  # (rows,) 0-based cause of the event at `stop`, or -1
     strata: tuple[Ints, ...]  # per cause (rows,), 0-based; all zeros without strata
     covariates: tuple[Floats, ...]  # per cause (rows, columns), C order, possibly 0 columns
+
+    @cached_property
+    def row_bounds(self) -> Ints:
+        """(subjects + 1,) where each subject's rows start."""
+        return np.concatenate([[0], np.cumsum(np.bincount(self.subject))])
+
+    def take(self, subjects: Ints) -> "FollowUp":
+        """The rows of `subjects`, which are numbered anew in the order given."""
+        bounds = self.row_bounds
+        sizes = bounds[subjects + 1] - bounds[subjects]
+        subject = np.repeat(np.arange(len(subjects)), sizes)
+        rows = np.arange(len(subject)) + (bounds[subjects] - (np.cumsum(sizes) - sizes))[subject]
+        return FollowUp(
+            subject,
+            self.start[rows],
+            self.stop[rows],
+            self.cause[rows],
+            tuple(strata[rows] for strata in self.strata),
+            tuple(covariates.take(rows, axis=0) for covariates in self.covariates),
+        )

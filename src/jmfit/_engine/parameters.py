@@ -1,0 +1,164 @@
+"""The model's parameters in working units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from jmfit._typing import Flags, Floats, Ints
+
+# Smallest singular value of the factor, in residual SDs. It keeps the factor invertible and is
+# far below what any data set can tell from zero.
+FACTOR_FLOOR = 1e-6
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Random effects are ``b = factor @ z`` with ``z`` standard normal."""
+
+    beta: Floats  # (p,) marker after marker
+    sigma2: Floats  # (markers,)
+    factor: Floats  # (q, q), any square root of Sigma
+    gamma: tuple[Floats, ...]  # per cause
+    alpha: Floats  # (causes, q), zero where an effect is not in the hazard
+    log_jumps: tuple[Floats, ...]  # per cause, in the order of its risk sets
+
+    @property
+    def cov_re(self) -> Floats:
+        return self.factor @ self.factor.T
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Sizes, and the order of the finite parameters in a vector.
+
+    The order is beta, sigma2, gamma and alpha (each cause after cause), and the
+    ``q (q + 1) / 2`` numbers for Sigma.
+    """
+
+    n_fixed: Ints  # (markers,)
+    n_random: Ints  # (markers,)
+    n_covariates: Ints  # (causes,)
+    associated: Flags  # (causes, q): which random effects enter which hazard
+
+    @property
+    def n_markers(self) -> int:
+        return len(self.n_fixed)
+
+    @property
+    def n_causes(self) -> int:
+        return len(self.n_covariates)
+
+    @cached_property
+    def p(self) -> int:
+        return int(self.n_fixed.sum())
+
+    @cached_property
+    def q(self) -> int:
+        return int(self.n_random.sum())
+
+    @property
+    def rank(self) -> int:
+        """Dimension of the integral."""
+        return min(self.n_causes, self.q)
+
+    @cached_property
+    def fixed_slices(self) -> list[slice]:
+        return consecutive(self.n_fixed)
+
+    @cached_property
+    def random_slices(self) -> list[slice]:
+        return consecutive(self.n_random)
+
+    @cached_property
+    def marker_of_fixed(self) -> Ints:
+        return np.repeat(np.arange(self.n_markers), self.n_fixed)
+
+    @cached_property
+    def marker_of_random(self) -> Ints:
+        return np.repeat(np.arange(self.n_markers), self.n_random)
+
+    @cached_property
+    def first_random(self) -> Ints:
+        """Position of each marker's first random effect."""
+        return np.cumsum(self.n_random) - self.n_random
+
+    @property
+    def beta(self) -> slice:
+        return slice(0, self.p)
+
+    @property
+    def sigma2(self) -> slice:
+        return slice(self.p, self.p + self.n_markers)
+
+    @cached_property
+    def gamma(self) -> list[slice]:
+        return consecutive(self.n_covariates, self.sigma2.stop)
+
+    @cached_property
+    def alpha(self) -> list[slice]:
+        return consecutive(self.associated.sum(axis=1), self.gamma[-1].stop)
+
+    @property
+    def all_alpha(self) -> slice:
+        return slice(self.alpha[0].start, self.alpha[-1].stop)
+
+    @property
+    def covariance(self) -> slice:
+        start = self.alpha[-1].stop
+        return slice(start, start + self.q * (self.q + 1) // 2)
+
+    @property
+    def size(self) -> int:
+        return self.covariance.stop
+
+
+def consecutive(sizes: Ints | list[int], start: int = 0) -> list[slice]:
+    """Adjacent slices of the given sizes."""
+    stops = start + np.cumsum(sizes, dtype=np.int64)
+    return [slice(int(stop - size), int(stop)) for size, stop in zip(sizes, stops, strict=True)]
+
+
+def triangular_factor(factor: Floats) -> tuple[Floats, Ints, Ints]:
+    """The pivoted Cholesky factor of the same Sigma, and its free entries' rows and columns.
+
+    Pivoting puts any vanishing column last, so the other entries stay identified when Sigma
+    is singular.
+    """
+    upper, order = scipy.linalg.qr(factor.T, mode="r", pivoting=True)
+    lower = np.empty_like(factor)
+    lower[order] = upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0)
+    ranks, columns = np.tril_indices(len(factor))
+    return lower, order[ranks].astype(np.int64), columns
+
+
+def shifted(
+    params: Parameters, layout: Layout, entries: tuple[Ints, Ints], step: Floats
+) -> Parameters:
+    """Move the finite parameters by `step`, which is in log sigma2 and the factor's free `entries`."""
+    factor, alpha = params.factor.copy(), params.alpha.copy()
+    factor[entries] += step[layout.covariance]
+    alpha[layout.associated] += step[layout.all_alpha]
+    return Parameters(
+        beta=params.beta + step[layout.beta],
+        sigma2=params.sigma2 * np.exp(step[layout.sigma2]),
+        factor=factor,
+        gamma=tuple(old + step[part] for old, part in zip(params.gamma, layout.gamma, strict=True)),
+        alpha=alpha,
+        log_jumps=params.log_jumps,
+    )
+
+
+def symmetric_factor(factor: Floats) -> Floats:
+    """The symmetric square root of the same Sigma: continuous even where Sigma is singular."""
+    left, values, _ = np.linalg.svd(factor)
+    return (left * values) @ left.T
+
+
+def invertible_factor(factor: Floats, residual_sd: Floats) -> Floats:
+    """Lift vanishing directions of the factor to the floor; `residual_sd` is per random effect."""
+    left, values, right = np.linalg.svd(factor / residual_sd[:, None])
+    if values[-1] >= FACTOR_FLOOR:
+        return factor
+    return residual_sd[:, None] * (left * np.maximum(values, FACTOR_FLOOR)) @ right

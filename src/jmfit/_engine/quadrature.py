@@ -1,0 +1,153 @@
+"""Gauss-Hermite product rules, sized for each subject and pruned."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from jmfit._compile import kernel
+from jmfit._typing import Floats, Ints
+
+MAX_RANK = 8
+_MOST_PER_AXIS = 160
+_MOST_NODES = 60_000
+_PADDING = 8  # node counts are rounded up with weightless nodes, so that loops end on a full vector
+
+
+class Grid(NamedTuple):
+    """Scratch space that holds the latest rule, which the next subject can often use again."""
+
+    abscissae: Floats  # (sizes, nodes) the one-dimensional rules
+    log_weights: Floats  # (sizes, nodes)
+    wanted: Ints  # (r,) nodes per axis for the subject at hand
+    built: Ints  # (r + 2,) what was wanted of the rule held, its size, and 1 if it was cut down
+    sizes: Ints  # (r,) nodes per axis of the rule held
+    nodes: Floats  # (r + 1, capacity) standard normal nodes; last row: log weight + |node|^2 / 2
+    spare: Floats  # as `nodes`
+
+
+@cache
+def _hermite_rules() -> tuple[Floats, Floats]:
+    abscissae, log_weights = np.zeros((2, _MOST_PER_AXIS + 1, _MOST_PER_AXIS))
+    for size in {rounded_size.py_func(size) for size in range(3, _MOST_PER_AXIS + 1)}:  # type: ignore
+        nodes, weights = scipy.special.roots_hermitenorm(size)
+        abscissae[size, :size], log_weights[size, :size] = nodes, np.log(weights / weights.sum())
+    return abscissae, log_weights
+
+
+def empty_grid(rank: int) -> Grid:
+    capacity = min(_MOST_PER_AXIS**rank, _MOST_NODES) + _PADDING
+    return Grid(
+        *_hermite_rules(),
+        np.zeros(rank, dtype=np.int64),
+        np.zeros(rank + 2, dtype=np.int64),
+        np.zeros(rank, dtype=np.int64),
+        np.empty((rank + 1, capacity)),
+        np.empty((rank + 1, capacity)),
+    )
+
+
+@kernel
+def rounded_size(size: int) -> int:
+    """Large rules come in steps, so that few are tabulated and neighbours share them."""
+    step = 1 if size <= 8 else 2 if size <= 24 else 8
+    return min((size + step - 1) // step * step, _MOST_PER_AXIS)
+
+
+@kernel
+def nodes_for(spread: float, digits: float) -> int:
+    """Nodes on an axis along which a log hazard has SD `spread`, for errors near 10^-digits.
+
+    The coefficients follow the error of one-dimensional rules in the likelihood and its first
+    two moments. They need only be roughly right: the fit checks the rule by refining it.
+    """
+    reach = digits * spread
+    size = 2.5 + 0.2 * digits + 1.6 * reach + 0.16 * reach * reach
+    return rounded_size(max(3, int(size))) if size < _MOST_PER_AXIS else _MOST_PER_AXIS
+
+
+@kernel
+def _expand(grid: Grid, floor: float) -> int:
+    """Form the product rule without nodes of log weight under `floor`; -1 if it does not fit."""
+    rank, nodes, spare = len(grid.sizes), grid.nodes, grid.spare
+    if rank % 2:  # the two buffers take turns, and the last turn must fill `grid.nodes`
+        nodes, spare = spare, nodes
+    count, nodes[rank, 0] = 1, 0.0
+    for axis in range(rank):
+        nodes, spare = spare, nodes
+        size, kept = grid.sizes[axis], 0
+        for old in range(count):
+            for new in range(size):
+                log_weight = spare[rank, old] + grid.log_weights[size, new]
+                if log_weight > floor:
+                    if kept == nodes.shape[1] - _PADDING:
+                        return -1
+                    for earlier in range(axis):
+                        nodes[earlier, kept] = spare[earlier, old]
+                    nodes[axis, kept] = grid.abscissae[size, new]
+                    nodes[rank, kept] = log_weight
+                    kept += 1
+        count = kept
+    return count
+
+
+@kernel
+def build_rule(grid: Grid, digits: float) -> int:
+    """Make `grid.nodes` the rule with `grid.wanted` nodes per axis, and return its size."""
+    rank, nodes, same = len(grid.wanted), grid.nodes, True
+    for axis in range(rank):
+        same = same and grid.built[axis] == grid.wanted[axis]
+        grid.built[axis] = grid.wanted[axis]
+    if same:
+        return grid.built[rank]
+    cut = 0
+    for axis in range(rank):
+        grid.sizes[axis] = grid.wanted[axis]
+        cut |= grid.wanted[axis] == _MOST_PER_AXIS
+    # The posterior's tails can be heavier than normal, so prune gently where nodes are cheap.
+    floor = -np.log(10.0) * (2 * digits + 2 if rank <= 2 else digits + 2.5)
+    count = _expand(grid, floor)
+    while count < 0:
+        cut = 1
+        for axis in range(rank):
+            size = grid.sizes[axis]
+            grid.sizes[axis] = max(3, size - (1 if size <= 8 else 2 if size <= 24 else 8))
+        count = _expand(grid, floor)
+    padded = (count + _PADDING - 1) // _PADDING * _PADDING
+    for node in range(count, padded):
+        for axis in range(rank):
+            nodes[axis, node] = 0.0
+        nodes[rank, node] = -1e4
+    for axis in range(rank):
+        for node in range(padded):
+            nodes[rank, node] += 0.5 * nodes[axis, node] ** 2
+    grid.built[rank], grid.built[rank + 1] = padded, cut
+    return padded
+
+
+@kernel
+def exponentiate(values: Floats) -> None:
+    """``exp`` in place, within 2e-14, as arithmetic that vectorises where libm's call does not.
+
+    Arguments are held within +-300, so that products of two results stay finite and normal.
+    """
+    for i in range(len(values)):
+        x = values[i]
+        x = -300.0 if x < -300.0 else x
+        x = 300.0 if x > 300.0 else x
+        power = np.floor(x * 1.4426950408889634 + 0.5)
+        x -= power * 0.6931471805599453
+        series = 1 / 39916800
+        for factorial in (3628800.0, 362880.0, 40320.0, 5040.0, 720.0, 120.0, 24.0, 6.0, 2.0):
+            series = series * x + 1 / factorial
+        series = (series * x + 1.0) * x + 1.0
+        values[i] = series * np.int64((np.int32(power) + 1023) << 52).view(np.float64)
+
+
+@kernel
+def dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total

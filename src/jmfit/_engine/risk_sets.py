@@ -1,0 +1,190 @@
+"""Sums over risk sets and over intervals, as linear scans.
+
+A row is at risk at the event times ``first <= j < last``. Strata are disjoint ranges of ``j``,
+so delayed entry, changing covariates and strata are all one case. Both scans take differences
+of running sums, and carry the rounding error of each sum so that nothing is lost to cancellation.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmfit._compile import strict_kernel
+from jmfit._typing import Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class EventTimes:
+    """One cause's distinct event times, sorted by stratum and then time."""
+
+    times: Floats  # (J,)
+    counts: Floats  # (J,) events at each time
+    bounds: Ints  # (strata + 1,) where each stratum's times start
+
+    @classmethod
+    def of(cls, times: Floats, strata: Ints, n_strata: int) -> "EventTimes":
+        order = np.lexsort((times, strata))
+        times, strata = times[order], strata[order]
+        new = np.ones(len(times), dtype=bool)
+        new[1:] = (times[1:] != times[:-1]) | (strata[1:] != strata[:-1])
+        counts = np.diff(np.flatnonzero(new), append=len(times)).astype(float)
+        return cls(times[new], counts, np.searchsorted(strata[new], np.arange(n_strata + 1)))
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def n_strata(self) -> int:
+        return len(self.bounds) - 1
+
+    def stratum(self, index: int) -> slice:
+        return slice(int(self.bounds[index]), int(self.bounds[index + 1]))
+
+    def position(self, times: Floats, strata: Ints) -> Ints:
+        """Index just past the last event time at or before each time, within its stratum."""
+        if self.n_strata == 1:
+            return np.searchsorted(self.times, times, side="right")
+        grid, rank = np.unique(self.times, return_inverse=True)
+        width = len(grid) + 1
+        keys = np.repeat(np.arange(self.n_strata), np.diff(self.bounds)) * width + rank
+        return np.searchsorted(keys, strata * width + np.searchsorted(grid, times, side="right"))
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """Which rows are at risk at which of one cause's event times."""
+
+    events: EventTimes
+    first: Ints  # (rows,)
+    last: Ints  # (rows,)
+    opens: Flags  # (J + 1,) True at the first time of each stratum, and at J
+
+    @classmethod
+    def of(cls, events: EventTimes, start: Floats, stop: Floats, strata: Ints) -> "RiskSets":
+        opens = np.zeros(len(events) + 1, dtype=bool)
+        opens[events.bounds] = True
+        return cls(events, events.position(start, strata), events.position(stop, strata), opens)
+
+    def risk_sum(self, weights: Floats, values: Floats, owner: Ints) -> Floats:
+        """Per event time, the sum of ``weights[row] * values[owner[row]]`` over rows at risk."""
+        total = RiskSetSum(self, np.zeros((len(self.events), values.shape[1])))
+        total.add(slice(None), weights, values, owner)
+        return total.finish()
+
+    def total(self, weights: Floats) -> Floats:
+        """Per event time, the sum of `weights` over rows at risk."""
+        return self.risk_sum(weights, np.ones((1, 1)), np.zeros(len(weights), np.int64))[:, 0]
+
+    def interval_sum(self, values: Floats, weights: Floats, owner: Ints, size: int) -> Floats:
+        """Per owner, the sum over its rows of ``weights[row]`` times the `values` it lives through.
+
+        `values` is (J, columns); the result is (size, columns).
+        """
+        values = np.ascontiguousarray(values)
+        high, low = np.empty((2, *values.shape))
+        _running_sums(values, self.opens, high, low)
+        total = np.zeros((size, values.shape[1]))
+        _gather_intervals(high, low, self.opens, self.first, self.last, weights, owner, total)
+        return total
+
+    def exposure(self, jumps: Floats) -> Floats:
+        """Per row, the cumulative baseline hazard over its interval."""
+        rows = len(self.first)
+        return self.interval_sum(jumps[:, None], np.ones(rows), np.arange(rows), rows)[:, 0]
+
+
+class RiskSetSum:
+    """A sum over risk sets, built in `zeros` (J, columns) from a block of rows at a time."""
+
+    def __init__(self, sets: RiskSets, zeros: Floats) -> None:
+        self._sets, self._high = sets, zeros
+        # Single precision is ample for rounding errors, and this array can be large.
+        self._low = np.zeros(self._high.shape, dtype=np.float32)
+
+    def add(self, rows: slice, weights: Floats, values: Floats, owner: Ints) -> None:
+        sets = self._sets
+        first, last, values = sets.first[rows], sets.last[rows], np.ascontiguousarray(values)
+        _mark_intervals(first, last, sets.opens, weights, values, owner, self._high, self._low)
+
+    def finish(self) -> Floats:
+        _reverse_scan(self._high, self._low, self._sets.opens)
+        return self._high
+
+
+@strict_kernel
+def _two_sum(left: float, right: float) -> tuple[float, float]:
+    """Knuth's error-free addition: the rounded sum, and what the rounding lost."""
+    total = left + right
+    part = total - left
+    return total, (left - (total - part)) + (right - part)
+
+
+@strict_kernel
+def _mark_intervals(
+    first: Ints,
+    last: Ints,
+    opens: Flags,
+    weights: Floats,
+    values: Floats,
+    owner: Ints,
+    high: Floats,
+    low: np.ndarray,
+) -> None:
+    """Add each row where the reverse scan meets it, and subtract it where the scan leaves it."""
+    for row in range(len(first)):
+        if first[row] == last[row]:
+            continue
+        source, weight, j = owner[row], weights[row], last[row] - 1
+        for _ in range(1 if opens[first[row]] else 2):
+            for c in range(values.shape[1]):
+                high[j, c], lost = _two_sum(high[j, c], weight * values[source, c])
+                low[j, c] += np.float32(lost)
+            weight, j = -weight, first[row] - 1
+
+
+@strict_kernel
+def _reverse_scan(high: Floats, low: np.ndarray, opens: Flags) -> None:
+    """Cumulate from each stratum's last time to its first, leaving the rounded sums in `high`."""
+    for j in range(len(high) - 1, -1, -1):
+        carry = 0.0 if opens[j + 1] else 1.0
+        later = min(j + 1, len(high) - 1)
+        for c in range(high.shape[1]):
+            total, lost = _two_sum(high[j, c], carry * high[later, c])
+            high[j, c], lost = _two_sum(total, lost + low[j, c] + carry * low[later, c])
+            low[j, c] = lost
+
+
+@strict_kernel
+def _running_sums(values: Floats, opens: Flags, high: Floats, low: Floats) -> None:
+    for j in range(len(values)):
+        if opens[j]:
+            for c in range(values.shape[1]):
+                high[j, c], low[j, c] = values[j, c], 0.0
+        else:
+            for c in range(values.shape[1]):
+                high[j, c], lost = _two_sum(high[j - 1, c], values[j, c])
+                low[j, c] = low[j - 1, c] + lost
+
+
+@strict_kernel
+def _gather_intervals(
+    high: Floats,
+    low: Floats,
+    opens: Flags,
+    first: Ints,
+    last: Ints,
+    weights: Floats,
+    owner: Ints,
+    total: Floats,
+) -> None:
+    for row in range(len(first)):
+        if first[row] == last[row]:
+            continue
+        end, before, target, weight = last[row] - 1, first[row] - 1, owner[row], weights[row]
+        if opens[first[row]]:
+            for c in range(high.shape[1]):
+                total[target, c] += weight * high[end, c]
+        else:
+            for c in range(high.shape[1]):
+                span = (high[end, c] - high[before, c]) + (low[end, c] - low[before, c])
+                total[target, c] += weight * span
