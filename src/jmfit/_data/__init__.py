@@ -1,0 +1,1 @@
+"""Frames in, arrays out. Fitting and prediction both read their data here."""

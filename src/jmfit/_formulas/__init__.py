@@ -1,0 +1,1 @@
+"""Formula strings in, design matrices out. Nothing here runs a formula as Python."""

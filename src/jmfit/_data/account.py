@@ -1,0 +1,55 @@
+"""The account of what was used and what was dropped."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from jmfit._data.selection import Census
+
+_REASONS = ["not_measured", "missing_covariate", "after_exit", "subject_dropped"]
+
+
+@dataclass(frozen=True)
+class Account:
+    """Counts only, so that it can be saved."""
+
+    markers: dict[str, dict[str, int]]
+    subjects_given: int
+    subjects: int
+    lacking: dict[str, int]  # per survival column, the subjects without a value
+    rows_given: int  # of follow-up
+    rows: int
+    events: dict[str, int]
+    unmeasured: int  # subjects with no measurement of any marker
+    late_kept: int
+    checked_visits: bool
+    fingerprint: list[float]  # equal for fits of the same data
+
+    @property
+    def measurements(self) -> dict[str, int]:
+        return {name: counts["used"] for name, counts in self.markers.items()}
+
+    def frame(self) -> pd.DataFrame:
+        dropped = self.rows_given - self.rows
+        survival = {"rows": self.rows_given, "used": self.rows, "subjects": self.subjects}
+        parts = [*self.markers.values(), survival | {"subject_dropped": dropped}]
+        frame = pd.DataFrame(parts, index=pd.Index([*self.markers, "survival"], name="part"))
+        return frame[["rows", "used", *_REASONS, "subjects"]].fillna(0).astype(int)
+
+
+def marker_counts(
+    names: Sequence[str], census: Sequence[Census], subjects: Sequence[int], keeps_late: bool
+) -> dict[str, dict[str, int]]:
+    return {
+        name: {
+            "rows": own.rows,
+            "used": own.used,
+            "not_measured": own.not_measured,
+            "missing_covariate": own.incomplete,
+            "after_exit": 0 if keeps_late else own.late,
+            "subject_dropped": own.subject_dropped,
+            "subjects": int(measured),
+        }
+        for name, own, measured in zip(names, census, subjects, strict=True)
+    }

@@ -1,0 +1,156 @@
+"""Reduce every dtype to numbers or labels, and catch text that is not what it seems."""
+
+import datetime
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from decimal import Decimal
+from numbers import Real
+from typing import Literal, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from jmfit._errors import DataError
+from jmfit._formulas.values import Column, Labels, label_of, listing
+
+_PLAIN_NUMBER = re.compile(r"[-+\u2212]?[\d\s.,'\u2019]*\d[.,]?([eE][-+]?\d+)?\s*%?")
+_BOUND = re.compile(r"[<>\u2264\u2265=~]+\s*[-+]?[\d.,]+")
+_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}([ T].*)?")
+_PLACEHOLDERS = {".", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a", "#null!", "<na>"}
+_MOST_TEXT_LEVELS = 50
+
+
+@dataclass(frozen=True)
+class Profile:
+    """What a column holds. Profiles of a table's parts add up."""
+
+    kind: Literal["empty", "logical", "number", "text", "category"]
+    counts: Counter[str] = field(default_factory=Counter)  # of each label, as it was spelled
+
+    @property
+    def is_labelled(self) -> bool:
+        return self.kind in ("text", "category")
+
+
+def merge_profiles(name: str, profiles: Iterable[Profile]) -> Profile:
+    profiles = [profile for profile in profiles if profile.kind != "empty"] or [Profile("empty")]
+    if len({profile.is_labelled for profile in profiles}) > 1:
+        raise DataError(
+            f"Column {name!r} holds numbers in one part of the data and text in another. "
+            "Give it one type throughout."
+        )
+    return Profile(profiles[0].kind, sum((profile.counts for profile in profiles), Counter()))
+
+
+def read_column(series: pd.Series, name: str) -> tuple[Column, Profile]:
+    """Returns a copy, so that the caller may change the frame afterwards."""
+    dtype = series.dtype
+    if dtype.kind in "Mm" or isinstance(dtype, pd.PeriodDtype):
+        _refuse_dates(name, dtype.kind == "m")
+    if dtype.kind == "c":
+        raise DataError(f"Column {name!r} holds complex numbers. Give real ones.")
+    if dtype.kind in "biuf":
+        values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        return _numbers(values, "logical" if dtype.kind == "b" else "number")
+    is_category = isinstance(dtype, pd.CategoricalDtype)
+    try:
+        codes, distinct = (
+            (series.cat.codes, dtype.categories) if is_category else pd.factorize(series)
+        )
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"Column {name!r} holds lists or other containers. Give one value per row."
+        ) from None
+    return _from_distinct(np.asarray(codes, dtype=np.int64), list(distinct), name, is_category)
+
+
+def _numbers(values: np.ndarray, kind: Literal["logical", "number"]) -> tuple[Column, Profile]:
+    is_empty = np.isnan(values[:100]).all() and np.isnan(values).all()
+    return values, Profile("empty" if is_empty else kind)
+
+
+def _from_distinct(
+    codes: np.ndarray, distinct: list, name: str, is_category: bool
+) -> tuple[Column, Profile]:
+    for value in distinct[:1000]:
+        if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
+            _refuse_dates(name, isinstance(value, datetime.timedelta))
+    if not is_category and all(isinstance(v, Real | Decimal | np.bool_) for v in distinct):
+        is_logical = all(isinstance(value, bool | np.bool_) for value in distinct)
+        values = np.array([*map(float, distinct), np.nan])[codes]
+        return _numbers(values, "logical" if is_logical else "number")
+    spelled = [
+        str(value) if isinstance(value, bool | np.bool_) else label_of(value) for value in distinct
+    ]
+    labels = [label.strip() for label in spelled]
+    if {label.lower() for label in labels} <= {"true", "false", ""}:
+        truth = [float(label.lower() == "true") if label else np.nan for label in labels]
+        return _numbers(np.array([*truth, np.nan])[codes], "logical")
+    counts: Counter[str] = Counter()
+    for label, count in zip(
+        spelled, np.bincount(codes + 1, minlength=len(labels) + 1)[1:], strict=True
+    ):
+        if count and label.strip():
+            counts[label] += int(count)
+    if not counts:
+        return np.full(len(codes), np.nan), Profile("empty")
+    levels = tuple(label for label in dict.fromkeys(labels) if label)
+    codes = Labels(codes, tuple(labels)).positions(levels)
+    column = Labels(codes, levels, "given" if is_category else "text")
+    return column, Profile("category" if is_category else "text", counts)
+
+
+def _refuse_dates(name: str, is_difference: bool) -> NoReturn:
+    if is_difference:
+        raise DataError(
+            f"Column {name!r} holds timedeltas, which have no unit. Choose one: "
+            f"df[{name!r}] / pandas.Timedelta(days=1) gives days."
+        )
+    raise DataError(
+        f"Column {name!r} holds dates. Give the time since an origin, as a difference: "
+        f"(pandas.to_datetime(df[{name!r}]) - df['enrolled']).dt.days / 365.25 gives years."
+    )
+
+
+def check_spellings(name: str, labels: Iterable[str]) -> None:
+    spellings = defaultdict(list)
+    for label in labels:
+        spellings[" ".join(label.split()).casefold()].append(label)
+    if clashes := [sorted(same) for same in spellings.values() if len(same) > 1]:
+        raise DataError(
+            f"Column {name!r} has values that differ only in case or spaces: {listing(clashes, 3)}. "
+            f"If they are the same, use df[{name!r}].str.strip().str.lower(); if not, rename them."
+        )
+
+
+def check_text(name: str, profile: Profile, is_status: bool = False) -> None:
+    """Refuse text that is more likely numbers, dates or gaps than the levels of a factor."""
+    if profile.kind != "text":
+        return
+    common = {label.strip(): count for label, count in profile.counts.most_common(5000)}
+    half = sum(common.values()) / 2
+    if sum(count for label, count in common.items() if _DATE.fullmatch(label)) > half:
+        _refuse_dates(name, is_difference=False)
+    plain = [label for label in common if _PLAIN_NUMBER.fullmatch(label)]
+    gaps = [label for label in common if label.lower() in _PLACEHOLDERS]
+    numeric = {*plain, *gaps, *filter(_BOUND.fullmatch, common)}
+    force = "" if is_status else f" To use it as a factor, write C({name})."
+    if plain and sum(common[label] for label in numeric) >= half and not is_status:
+        odd = [label for label in common if np.isnan(pd.to_numeric(label, errors="coerce"))]
+        raise DataError(
+            f"Column {name!r} holds numbers as text, such as {listing(odd or plain)}. Convert it "
+            "with pandas.to_numeric, or read the file with decimal=',', thousands= or na_values= "
+            f"as needed.{force}"
+        )
+    if gaps:
+        raise DataError(
+            f"Column {name!r} has the text {listing(gaps)}, which looks like a missing value. "
+            f"Read the file with na_values={gaps!r}.{force}"
+        )
+    if len(profile.counts) > _MOST_TEXT_LEVELS and not is_status:
+        raise DataError(
+            f"Column {name!r} is text with {len(profile.counts):,} different values, such as "
+            f"{listing(common, 3)}. If they are numbers, convert them with pandas.to_numeric.{force}"
+        )

@@ -1,0 +1,149 @@
+"""Sum each subject's cross-products, a chunk of rows at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from jmfit._compile import kernel
+from jmfit._data.scaling import MarkerScaling
+from jmfit._data.selection import Selector
+from jmfit._data.sources import Source, Visits
+from jmfit._engine.arrays import CrossProducts
+from jmfit._engine.parameters import consecutive
+from jmfit._errors import DataError
+from jmfit._formulas.design import Design
+from jmfit._formulas.evaluation import numbers
+from jmfit._formulas.syntax import Node
+from jmfit._formulas.values import listing
+from jmfit._limits import MAX_TABLE_BYTES
+from jmfit._typing import Floats, Ints
+
+
+@dataclass(frozen=True)
+class MarkerGroup:
+    """Markers with the same rows and the same designs, which are built once for them all."""
+
+    members: list[int]
+    names: list[str]
+    responses: list[Node]
+    fixed: Design
+    random: Design
+    selector: Selector  # of any member, with the columns of them all
+    ids: pd.Index  # for messages
+
+    @property
+    def design_width(self) -> int:
+        return len(self.random.names) + len(self.fixed.names)
+
+    @property
+    def table_width(self) -> int:
+        m = self.design_width
+        return m * (m + 1) // 2 + 1 + len(self.members) * (m + 1)
+
+    def columns(self, visits: Visits) -> tuple[Floats, Ints]:
+        """``[Z X y ...]`` as (columns, rows used), and each row's subject."""
+        used = self.selector.used(visits)
+        rows, subject = visits.rows.take(used, self.selector.columns), visits.subject[used]
+        q, m = len(self.random.names), self.design_width
+        columns = np.empty((m + len(self.members), rows.size))
+        if not rows.size:  # an empty column has no type to check
+            return columns, subject
+        self.random.matrix(rows, columns[:q])
+        self.fixed.matrix(rows, columns[q:m])
+        for at, response in enumerate(self.responses):
+            columns[m + at] = numbers(response, rows)
+        for at in np.flatnonzero(~np.isfinite(columns.sum(axis=1))):
+            bad = ~np.isfinite(columns[at])
+            name = [*self.random.names, *self.fixed.names, *self.names][at]
+            what = f"The marker {name!r}" if at >= m else f"The term {name!r} of {self.names[0]!r}"
+            raise DataError(
+                f"{what} is not finite in rows {listing(visits.labels[used][bad])} "
+                f"({self.ids.name} {listing(self.ids[np.unique(subject[bad])])}), as with the log "
+                "of zero or of a negative number. Correct these values, set them to missing, or "
+                "change the transformation."
+            )
+        return columns, subject
+
+
+def _working_map(scalings: Sequence[MarkerScaling]) -> Floats:
+    """The matrix that takes a group's ``[Z X y ...]`` to working units."""
+    first, scales = scalings[0], np.array([scaling.scale for scaling in scalings])
+    q, m = len(first.random), len(first.random) + len(first.fixed)
+    matrix = np.zeros((m + len(scales),) * 2)
+    matrix[:q, :q], matrix[q:m, q:m], matrix[m:, m:] = (
+        first.random,
+        first.fixed,
+        np.diag(1 / scales),
+    )
+    matrix[q:m, m:] = -np.array([scaling.least_squares for scaling in scalings]).T / scales
+    return matrix
+
+
+def _sums_of_chunk(
+    groups: Sequence[MarkerGroup], maps: Sequence[Floats], visits: Visits
+) -> list[tuple[Ints | slice, Floats]]:
+    """Per group, the subjects that have rows here and their sums."""
+    found: list[tuple[Ints | slice, Floats]] = []
+    for group, working in zip(groups, maps, strict=True):
+        columns, subject = group.columns(visits)
+        low, high = (int(subject.min()), int(subject.max()) + 1) if len(subject) else (0, 0)
+        if high - low <= len(subject):  # neighbouring subjects, as in sorted data
+            present, owner, size = slice(low, high), subject - low, high - low
+        else:
+            present, owner = np.unique(subject, return_inverse=True)  # type: ignore[assignment]
+            size = len(present)  # type: ignore[arg-type]
+        sums = np.zeros((size, group.table_width))
+        _accumulate(columns.T @ working, owner, group.design_width, sums)
+        found.append((present, sums))
+    return found
+
+
+def cross_products(
+    sources: Sequence[Source], groups: Sequence[MarkerGroup], scalings: Sequence[MarkerScaling]
+) -> CrossProducts:
+    """`sources` and `scalings` are per marker."""
+    n_subjects, parts = len(groups[0].ids), consecutive([group.table_width for group in groups])
+    check_table_size(groups)
+    table = np.zeros((n_subjects, parts[-1].stop))
+    design_start, response_start = np.zeros((2, len(sources)), dtype=np.int64)
+    for group, part in zip(groups, parts, strict=True):
+        each = group.design_width + 1
+        design_start[group.members] = part.start
+        response_start[group.members] = part.stop - each * np.arange(len(group.members), 0, -1)
+    for source in dict.fromkeys(sources):
+        own = [at for at, group in enumerate(groups) if sources[group.members[0]] is source]
+        maps = [_working_map([scalings[g] for g in groups[at].members]) for at in own]
+        for chunk in source.map(partial(_sums_of_chunk, [groups[at] for at in own], maps)):
+            for at, (present, sums) in zip(own, chunk, strict=True):
+                table[present, parts[at]] += sums
+    n_random = np.array([len(scaling.random) for scaling in scalings])
+    n_fixed = np.array([len(scaling.fixed) for scaling in scalings])
+    return CrossProducts(table, n_random, n_fixed, design_start, response_start)
+
+
+def check_table_size(groups: Sequence[MarkerGroup]) -> None:
+    size = 8 * len(groups[0].ids) * sum(group.table_width for group in groups)
+    if size > MAX_TABLE_BYTES:
+        widest = max(groups, key=lambda group: group.design_width)
+        raise DataError(
+            f"The subjects' cross-products would take {size / 2**30:,.0f} GiB; the limit is "
+            f"{MAX_TABLE_BYTES // 2**30}. They grow with the square of a marker's columns, and "
+            f"{widest.names[0]!r} has {widest.design_width}. Merge levels or drop terms."
+        )
+
+
+@kernel
+def _accumulate(rows: Floats, owner: Ints, m: int, sums: Floats) -> None:
+    """Add each of `rows`, ``[U y ...]`` with U of width `m`, in the layout of `CrossProducts`."""
+    for row in range(len(rows)):
+        values, target, at = rows[row], sums[owner[row]], 0
+        for i in range(len(values)):
+            for j in range(min(i + 1, m)):
+                target[at] += values[i] * values[j]
+                at += 1
+            if i >= m - 1:
+                target[at] += 1.0 if i < m else values[i] * values[i]
+                at += 1

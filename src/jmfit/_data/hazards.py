@@ -1,0 +1,97 @@
+"""Each cause's covariates and strata."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jmfit._data.intervals import Intervals
+from jmfit._data.scaling import HazardScaling, check_rank, triangle_of, whitening
+from jmfit._data.spec import CauseSpec, Strata
+from jmfit._engine.arrays import FollowUp
+from jmfit._errors import DataError
+from jmfit._formulas.design import Design
+from jmfit._formulas.evaluation import evaluate
+from jmfit._formulas.learning import learn
+from jmfit._formulas.model_formulas import SurvivalFormula
+from jmfit._formulas.syntax import Node
+from jmfit._formulas.values import Rows, as_labels, listing, merge_levels
+from jmfit._limits import MAX_STRATA
+from jmfit._typing import Floats, Ints
+
+
+def learn_hazard(formula: SurvivalFormula, rows: Intervals) -> tuple[Design, Strata, HazardScaling]:
+    table = rows.table
+    design = Design.learn(formula.covariates, table.rows, *table.kinds).without_intercept()
+    nodes = tuple(learn(node, table.rows) for node in formula.strata)
+    stratum, levels = _combinations(nodes, table.rows)
+    matrix = _finite_matrix(design, rows)
+    center = matrix.mean(axis=1)
+    # Each baseline absorbs whatever is constant within its stratum.
+    counts = np.bincount(stratum)
+    within = [column - (np.bincount(stratum, column) / counts)[stratum] for column in matrix]
+    check_rank(
+        triangle_of(np.reshape(within, matrix.shape)),
+        np.linalg.norm(matrix, axis=1),
+        design.names,
+        repr(formula.text),
+        "is constant within each stratum" if nodes else "is constant",
+    )
+    transform = whitening(triangle_of(matrix - center[:, None]), len(stratum))
+    return design, Strata(nodes, levels), HazardScaling(center, transform)
+
+
+def _finite_matrix(design: Design, rows: Intervals) -> Floats:
+    matrix = design.matrix(rows.table.rows)
+    for name, column in zip(design.names, matrix, strict=True):
+        remedy = "Correct the values, or change the transformation."
+        rows.refuse(~np.isfinite(column), f"The survival term {name!r} is not finite", remedy)
+    return matrix
+
+
+def _combinations(nodes: Sequence[Node], rows: Rows) -> tuple[Ints, list[list[str]]]:
+    """Each row's combination of the nodes' values, and the combinations that occur, in order."""
+    stratum, combinations = np.zeros(rows.size, dtype=np.int64), [[]]  # type: ignore[var-annotated]
+    for node in nodes:
+        value = evaluate(node, rows)
+        if np.ndim(getattr(value, "codes", value)) != 1:
+            raise DataError(f"strata({node.text}) must be one column.")
+        labels = as_labels(value)
+        if (labels.codes < 0).any():
+            raise DataError(f"strata({node.text}) has missing values. Fill them in.")
+        levels = merge_levels([labels], labels.used())
+        keys, stratum = np.unique(
+            stratum * len(levels) + labels.positions(levels), return_inverse=True
+        )
+        if len(keys) > MAX_STRATA:
+            raise DataError(
+                f"strata({node.text}) makes {len(keys):,} strata; the limit is {MAX_STRATA:,}. "
+                "Stratify by a column with few values, or group them with cut()."
+            )
+        combinations = [
+            [*combinations[key // len(levels)], levels[key % len(levels)]] for key in keys
+        ]
+    return stratum, combinations
+
+
+def _strata_codes(strata: Strata, rows: Rows) -> Ints:
+    stratum, combinations = _combinations(strata.nodes, rows)
+    known = {tuple(levels): at for at, levels in enumerate(strata.levels)}
+    if unseen := [levels for levels in combinations if tuple(levels) not in known]:
+        raise DataError(
+            f"The strata {listing(Strata(strata.nodes, unseen).labels)} did not occur in the fit, "
+            f"so they have no baseline hazard. It had {listing(strata.labels)}."
+        )
+    return np.array([known[tuple(levels)] for levels in combinations], dtype=np.int64)[stratum]
+
+
+def follow_up_of(causes: Sequence[CauseSpec], rows: Intervals) -> FollowUp:
+    """The engine's arrays. Causes with one formula share theirs."""
+    built: dict[str, tuple[Ints, Floats]] = {}
+    for cause in causes:
+        if cause.formula not in built:
+            centred = _finite_matrix(cause.covariates, rows).T - cause.scaling.center
+            covariates = np.ascontiguousarray(centred @ cause.scaling.transform)
+            built[cause.formula] = _strata_codes(cause.strata, rows.table.rows), covariates
+    strata, covariates = zip(*(built[cause.formula] for cause in causes), strict=True)
+    subject = np.cumsum(rows.is_first) - 1
+    return FollowUp(subject, rows.start, rows.stop, rows.cause, strata, covariates)

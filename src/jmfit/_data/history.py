@@ -1,0 +1,278 @@
+"""New subjects, as they were known at a landmark."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmfit._data import clocks
+from jmfit._data.columns import check_spellings
+from jmfit._data.cross_products import MarkerGroup, cross_products
+from jmfit._data.dataset import Dataset, roster_of
+from jmfit._data.frames import lookalikes, no_such_column
+from jmfit._data.hazards import follow_up_of
+from jmfit._data.ids import canonical_ids, is_text, locate
+from jmfit._data.intervals import Intervals, drop_incomplete
+from jmfit._data.markers import same_rows_and_design, shared_selector
+from jmfit._data.outcomes import read_intervals
+from jmfit._data.selection import Selector, report_incomplete, take_census
+from jmfit._data.sources import Source, open_marker_sources, open_source, read_sources
+from jmfit._data.spec import Clock, ModelSpec
+from jmfit._data.subject_rows import subject_rows
+from jmfit._data.tables import Table
+from jmfit._engine.arrays import CrossProducts, FollowUp
+from jmfit._errors import DataError, warn
+from jmfit._formulas.evaluation import columns_of, numbers, required_columns
+from jmfit._formulas.learning import check_unchanged
+from jmfit._formulas.values import Column, listing
+from jmfit._threads import Threads
+from jmfit._typing import Floats
+
+
+@dataclass(frozen=True)
+class History:
+    """Subjects in the order of their sorted ids, all taken to be event-free at their landmarks."""
+
+    ids: pd.Index
+    landmark: Floats
+    cross: CrossProducts  # of the measurements up to the landmark
+    follow_up: FollowUp  # up to the landmark; each subject's last row is the one then in force
+    intervals: Intervals
+    sources: list[Source]
+    time: str
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """What happened to each subject of a `History`."""
+
+    stop: Floats
+    cause: np.ndarray  # counted from 0, or -1
+
+
+def resolve_clock(spec: ModelSpec, time: str | None, origin: str | float | None) -> Clock:
+    """The fit's clock, with what the caller now adds."""
+    clocks.check_origin(origin)
+    clock = Clock(time or spec.clock.time, spec.clock.origin if origin is None else origin)
+    if clock.time is None:
+        raise DataError(
+            "The visit-time column is not known, so measurements after the landmark cannot be "
+            "left out. Pass time=, here or to the fit."
+        )
+    if clock.origin is None:
+        raise DataError(
+            f"The visit time {clock.time!r} may be on another clock than survival. Pass "
+            "time_origin=, here or to the fit: the column with each subject's survival time at "
+            f"{clock.time} = 0, or 0 if the clocks are the same."
+        )
+    return clock
+
+
+class NewData:
+    """Frames for prediction. They pass through the same readers and checks as those of a fit."""
+
+    def __init__(
+        self,
+        spec: ModelSpec,
+        data: Any,
+        surv_data: Any,
+        landmark: Any,
+        clock: Clock,
+        threads: Threads,
+        with_outcomes: bool = False,
+    ) -> None:
+        self.spec, self.clock, self.landmark = spec, clock, landmark
+        outcome = spec.outcome
+        self._covariates = [n for c in spec.causes for n in (*c.covariates.nodes, *c.strata.nodes)]
+        marker_nodes = [[m.response, *m.covariate_nodes] for m in spec.markers]
+        check_unchanged(*self._covariates, *(node for own in marker_nodes for node in own))
+        if data is None:
+            data = pd.DataFrame({spec.id_column: []})
+        self.sources = open_marker_sources(data, spec.marker_names, threads)
+        own_table = None if surv_data is None else open_source(surv_data, "surv_data", threads)
+        names = [
+            name for source in ([own_table] if own_table else self.sources) for name in source.names
+        ]
+
+        nodes = [*self._covariates, *filter(None, [outcome.start])]
+        nodes += [outcome.stop, outcome.status] if with_outcomes else []
+        named = [name for name in (clock.origin, landmark) if isinstance(name, str)]
+        self._required = list(dict.fromkeys([*required_columns(*nodes), *named]))
+        needed = list(dict.fromkeys([*columns_of(*nodes), *named]))
+        for name in needed:
+            if name not in names:
+                no_such_column(name, names=names, table="surv_data" if own_table else "data")
+        # A stop time is not needed, but it shows where follow-up has gaps.
+        self._has_stop = bool(outcome.start) and set(columns_of(outcome.stop)) <= set(names)
+        times = [outcome.start, outcome.stop][: 1 + self._has_stop] if outcome.start else []
+        interval = columns_of(*times)  # type: ignore[arg-type]
+        time = [str(clock.time)]
+        columns = [list(dict.fromkeys([*columns_of(*own), *time])) for own in marker_nodes]
+        self._check_marker_columns(columns)
+        survival = list(dict.fromkeys([*needed, *interval]))
+        table = read_sources(self.sources, columns, own_table, spec.id_column, survival, interval)
+        if not len(table.ids):
+            raise DataError(f"{table.name} has no subjects. Give each at least a row with its id.")
+        if is_text(table.ids):
+            check_spellings(spec.id_column, table.ids)
+        clocks.refuse_text_time(self.sources, time[0])
+        self.table, constants = subject_rows(table, interval, is_visits=own_table is None)
+        fills = set() if own_table else set(columns_of(*self._covariates))
+        fills -= {*columns_of(*(marker.response for marker in spec.markers)), *time}
+        self._constants = {name: constants[name] for name in fills & constants.keys()}
+
+    def _check_marker_columns(self, columns: Sequence[Sequence[str]]) -> None:
+        """A marker may be absent, as one never measured; a marker that is there needs the rest."""
+        absent = []
+        for marker, source, own in zip(self.spec.markers, self.sources, columns, strict=True):
+            lacking = [name for name in own if name not in source.names]
+            is_absent = bool(set(lacking) & set(columns_of(marker.response)))
+            for name in lacking:
+                if not is_absent or lookalikes(name, source.names):
+                    source.no_such_column(name)
+            absent += [marker.name] if is_absent and self.clock.time in source.names else []
+        if absent:
+            warn(f"The data have no column for {listing(absent)}: taken as never measured.")
+
+    def history(self) -> History:
+        """Everyone in the data."""
+        start, table = self.spec.outcome.start, self.table
+        table, _ = drop_incomplete(table, required_columns(start) if start else [], "drop")
+        size = table.rows.size
+        starts = numbers(start, table.rows) if start else np.full(size, -np.inf)
+        stops = (
+            numbers(self.spec.outcome.stop, table.rows) if self._has_stop else np.full(size, np.nan)
+        )
+        rows = Intervals(table, starts, stops, np.full(size, -1))
+        rows = rows.take(np.lexsort((starts, table.codes)))
+        following = np.where(rows.is_last, np.inf, np.roll(rows.start, -1))
+        rows.refuse(
+            (rows.start == following) | (rows.stop > following + 1e-12 * np.abs(following)),
+            "Intervals overlap",
+            "Each must start at or after the end of the one before.",
+        )
+        rows.refuse(rows.stop < rows.start, "An interval is reversed", "Correct its times.")
+        rows = replace(rows, stop=np.fmin(rows.stop, following))
+        landmark = landmarks_of(self.landmark, rows)
+        rows.refuse(
+            rows.is_first & (rows.start > landmark),
+            "Entry is after the landmark",
+            "Leave these subjects out, or give each a landmark of its own.",
+        )
+        rows = rows.take(rows.start <= landmark)
+        kept, _ = drop_incomplete(rows.table, self._required, "drop")
+        rows = rows.take(np.isin(rows.table.codes, kept.codes)) if kept is not rows.table else rows
+        landmark = landmarks_of(self.landmark, rows)
+        return history_of(self.spec, self.sources, rows, landmark, self.clock, self._constants)
+
+    def at_risk(self) -> tuple[History, Outcomes]:
+        """Those under observation and event-free at the landmark, and what became of them."""
+        table, _ = drop_incomplete(self.table, self._required, "drop")
+        rows = read_intervals(self.spec.outcome, self.spec.cause_names, table)
+        return _at_risk(self.spec, self.sources, rows, self.landmark, self.clock, self._constants)
+
+
+def at_risk_in_fit(dataset: Dataset, landmark: Any, clock: Clock) -> tuple[History, Outcomes]:
+    """As `NewData.at_risk`, for the subjects of a fit."""
+    spec, rows = dataset.spec, dataset.intervals
+    for name in (clock.origin, landmark):
+        if isinstance(name, str) and name not in rows.table.rows.columns:
+            raise DataError(
+                f"The fit did not keep the column {name!r}. Pass time_origin= to the fit."
+            )
+    if clock.time != spec.clock.time and any(clock.time not in s.profiles for s in dataset.sources):
+        raise DataError(f"The fit did not keep the column {clock.time!r}. Pass time= to the fit.")
+    copies = {source: source.unlinked() for source in dataset.sources}
+    sources = [copies[source] for source in dataset.sources]
+    return _at_risk(spec, sources, rows, landmark, clock, dataset.roster.constants)
+
+
+def _at_risk(
+    spec: ModelSpec,
+    sources: list[Source],
+    rows: Intervals,
+    given: Any,
+    clock: Clock,
+    constants: dict[str, Column],
+) -> tuple[History, Outcomes]:
+    landmark = landmarks_of(given, rows)
+    covered = np.zeros(len(rows.table.ids), dtype=bool)
+    covered[rows.table.codes[(rows.start <= landmark) & (landmark < rows.stop)]] = True
+    if not covered.any():
+        raise DataError("No subject is under observation and event-free at the landmark.")
+    chosen = covered[rows.table.codes]
+    outcomes = Outcomes(rows.stop[chosen & rows.is_last], rows.cause[chosen & rows.is_last])
+    chosen &= rows.start <= landmark
+    return history_of(
+        spec, sources, rows.take(chosen), landmark[chosen], clock, constants
+    ), outcomes
+
+
+def landmarks_of(landmark: Any, rows: Intervals) -> Floats:
+    """Per row, from one number, a column's name, or a mapping from id to number."""
+    table = rows.table
+    if isinstance(landmark, str):
+        values = numbers(clocks.column_node(landmark), table.rows)
+        is_varying = ~rows.is_first & (np.abs(values - np.roll(values, 1)) > 0)
+        rows.refuse(
+            is_varying, f"The landmark {landmark!r} varies within subject", "Give one each."
+        )
+    elif isinstance(landmark, Mapping | pd.Series):
+        values = _by_id(pd.Series(landmark), table)[table.codes]
+    elif np.ndim(landmark) == 0 and landmark is not None:
+        values = np.full(table.rows.size, float(landmark))
+    else:
+        raise ValueError(
+            "landmark must be one number, the name of a column, or a Series or dict from id to "
+            "number. A plain list would not say whose landmark is which."
+        )
+    rows.refuse(
+        ~np.isfinite(values), "The landmark is missing or not finite", "Give each subject one."
+    )
+    return values
+
+
+def _by_id(series: pd.Series, table: Table) -> Floats:
+    if repeated := series.index[series.index.duplicated()].tolist():
+        raise DataError(f"landmark has several values for {table.id_column} {listing(repeated)}.")
+    position = locate(table.ids, canonical_ids(series.index, table.id_column), table.id_column)
+    return np.append(series.to_numpy(dtype=float, na_value=np.nan), np.nan)[position]
+
+
+def history_of(
+    spec: ModelSpec,
+    sources: list[Source],
+    rows: Intervals,
+    landmark: Floats,
+    clock: Clock,
+    constants: dict[str, Column],
+) -> History:
+    """`rows` all start at or before `landmark`, which is given per row."""
+    assert clock.time is not None and clock.origin is not None
+    origin, own = clocks.origins(clock.origin, rows), landmark[rows.is_first]
+    rows = replace(
+        rows, stop=np.where(rows.is_last, landmark, rows.stop), cause=np.full(len(landmark), -1)
+    )
+    roster = roster_of(rows, clock.time, own - origin + 1e-12 * np.abs(own), constants)
+    for source in dict.fromkeys(sources):
+        source.link(roster)
+    ids, markers = roster.kept_ids.rename(spec.id_column), spec.markers
+    selectors = [Selector.of(m.response, m.covariate_nodes, False, clock.time) for m in markers]
+    census = take_census(sources, selectors)
+    report_incomplete(spec.marker_names, census, spec.id_column, ids, "drop")
+    groups = [
+        MarkerGroup(
+            members,
+            [markers[g].name for g in members],
+            [markers[g].response for g in members],
+            markers[members[0]].fixed,
+            markers[members[0]].random,
+            shared_selector([selectors[g] for g in members]),
+            ids,
+        )
+        for members in same_rows_and_design(sources, census, [id(m.fixed) for m in markers])
+    ]
+    cross = cross_products(sources, groups, [marker.scaling for marker in markers])
+    return History(ids, own, cross, follow_up_of(spec.causes, rows), rows, sources, clock.time)

@@ -1,0 +1,175 @@
+"""Fix, from the data of the fit, everything that an expression would otherwise recompute."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jmfit._errors import DataError, FormulaError
+from jmfit._formulas.bases import AGGREGATES, BASES
+from jmfit._formulas.evaluation import (
+    call_caller,
+    evaluate,
+    explained,
+    fold_constants,
+    keyword_values,
+    map_children,
+    numbers,
+)
+from jmfit._formulas.summaries import Numbers
+from jmfit._formulas.syntax import Node
+from jmfit._formulas.values import Labels, Rows, Sample, label_of, listing, merge_levels
+
+_PROBES = 7
+
+
+def learn(node: Node, sample: Sample) -> Node:
+    """`node` with its knots, means and known labels filled in."""
+    if not node.children:
+        return node
+    node = map_children(node, partial(learn, sample=sample))
+    if node.kind == "caller":
+        node = fold_constants(node)
+        return node if node.kind == "constant" else replace(node, state=_probe(node, sample))
+    if node.value in BASES or node.value in AGGREGATES:
+        return _learn_from_numbers(node, sample)
+    node = fold_constants(node)
+    return _learn_comparison(node, sample) if node.is_call("==", "!=", "%in%", "isin") else node
+
+
+def _learn_from_numbers(node: Node, sample: Sample) -> Node:
+    if not node.args or any(option.kind != "constant" for option in node.children[1:]):
+        raise FormulaError(f"{node.text} must be given one column first, and then constants.")
+    args = [option.value for option in node.args[1:]]
+    keywords = keyword_values(node, Rows(0, {}))
+    x = Numbers(sample, partial(numbers, node.args[0]))
+    with explained(node):
+        if node.value in BASES:
+            return replace(node, state=BASES[node.value][0](x, *args, **keywords))
+        keywords.pop("na_rm", None)
+        return Node("constant", AGGREGATES[node.value](x, *args, **keywords), node.text)
+
+
+def _describe(node: Node, rows: Rows) -> tuple[Labels, list[str]] | tuple[int, ...]:
+    value = evaluate(node, rows)
+    return (value[:0], value.used()) if isinstance(value, Labels) else np.shape(value)[:-1]
+
+
+def levels_or_shape(node: Node, sample: Sample) -> list[str] | tuple[int, ...]:
+    """The levels in use, in order; or for numbers, the shape of one row."""
+    parts: list[Any] = list(sample.map(partial(_describe, node)))
+    labelled = [part for part in parts if part and isinstance(part[0], Labels)]
+    if not labelled:
+        return parts[0]
+    empties = [labels for labels, _ in labelled]
+    levels = merge_levels(empties, (level for _, used in labelled for level in used))
+    if empties[0].first not in (None, *levels):
+        raise DataError(f"{node.text}: {empties[0].first!r} is not among {listing(levels, 10)}.")
+    return levels
+
+
+def _learn_comparison(node: Node, sample: Sample) -> Node:
+    """A misspelt label would silently match nothing, in the formula or in new data."""
+    constants = [arg for arg in node.args if arg.kind == "constant"]
+    if len(constants) != 1 or len(node.args) != 2:
+        return node
+    column = next(arg for arg in node.args if arg.kind != "constant")
+    parts = list(sample.map(lambda rows: getattr(evaluate(column, rows), "levels", None)))
+    if all(levels is None for levels in parts):
+        return node
+    levels = sorted({level for levels in parts for level in levels or ()})
+    wanted = constants[0].value if isinstance(constants[0].value, list) else [constants[0].value]
+    if unknown := [value for value in wanted if label_of(value).strip() not in levels]:
+        raise DataError(
+            f"{node.text}: {column.text!r} never has the value {listing(unknown)}. "
+            f"Its values are {listing(levels, 10)}."
+        )
+    return replace(node, state=levels)
+
+
+def _same(left: Any, right: Any) -> bool:
+    if isinstance(left, Labels) and isinstance(right, Labels):
+        return _plain(left) == _plain(right)
+    if isinstance(left, Labels) or isinstance(right, Labels) or np.shape(left) != np.shape(right):
+        return False
+    return bool(np.allclose(left, right, rtol=1e-9, atol=0, equal_nan=True))
+
+
+def _plain(value: Any) -> list[Any]:
+    return (
+        value.lookup(value.levels, None).tolist() if isinstance(value, Labels) else value.tolist()
+    )
+
+
+def _from_plain(values: list[Any]) -> Any:
+    if not any(isinstance(value, str) for value in values):
+        return np.array(values, dtype=float)
+    levels = tuple(sorted({value for value in values if value is not None}))
+    return Labels(np.array([-1 if v is None else levels.index(v) for v in values]), levels)
+
+
+def _is_row_wise(node: Node, rows: Rows) -> bool:
+    if rows.size < 2:
+        return True
+    whole = evaluate(node, rows)
+    for part in (slice(0, 1), slice(rows.size // 2, None), slice(None, None, -2)):
+        try:
+            alone = evaluate(node, rows.take(part))
+        except (DataError, FormulaError):
+            return False
+        if not _same(alone, whole[part] if isinstance(whole, Labels) else whole[..., part]):
+            return False
+    return True
+
+
+def _probe(node: Node, sample: Sample) -> dict[str, Any]:
+    """Whether the caller's function treats each row alone, and its answers to made-up rows."""
+    if not all(sample.map(partial(_is_row_wise, node))):
+        return {"row_wise": False}
+    inputs: list[Any] = []
+    for child in node.children:
+        if child.kind == "constant":
+            inputs.append(None)
+        elif isinstance(levels := levels_or_shape(child, sample), list):
+            inputs.append([levels[at % len(levels)] for at in range(_PROBES)])
+        else:
+            ends = Numbers(sample, partial(numbers, child)).extremes()
+            inputs.append(np.linspace(*ends, _PROBES + 2)[1:-1].tolist())
+    try:
+        return {"row_wise": True, "inputs": inputs, "outputs": _plain(_answers(node, inputs))}
+    except (DataError, FormulaError):  # it takes only the values that occur
+        return {"row_wise": True}
+
+
+def _answers(node: Node, inputs: list[Any]) -> Any:
+    values = [
+        child.value if given is None else _from_plain(given)
+        for child, given in zip(node.children, inputs, strict=True)
+    ]
+    keywords = dict(zip((key for key, _ in node.keywords), values[len(node.args) :], strict=True))
+    with explained(node):
+        return call_caller(node, values[: len(node.args)], keywords)
+
+
+def spans_rows(*nodes: Node) -> list[str]:
+    """The calls of the caller's functions whose value for one row depends on other rows."""
+    calls = (part for node in nodes for part in node.walk() if part.kind == "caller")
+    return [call.text for call in calls if not call.state["row_wise"]]
+
+
+def check_unchanged(*nodes: Node) -> None:
+    """Refuse functions of the caller's that would give new data another design than the fit's."""
+    for text in spans_rows(*nodes):
+        raise FormulaError(
+            f"{text} depends on the other rows, so it would mean something else for new data. "
+            "Compute the column before the fit, or use scale(), center() or mean() in the formula."
+        )
+    for call in (part for node in nodes for part in node.walk() if part.kind == "caller"):
+        if "inputs" not in call.state:
+            continue
+        if not _same(_answers(call, call.state["inputs"]), _from_plain(call.state["outputs"])):
+            raise FormulaError(
+                f"{call.text} no longer gives the values that it gave in the fit. Restore "
+                f"{call.value!r} and the variables that it uses, or fit again."
+            )
