@@ -1,5 +1,5 @@
 """Joint models of many longitudinal biomarkers and competing risks."""
 
+from jmfit import datasets
 from jmfit._errors import DataError, DataWarning, FormulaError
-
-__all__ = ["DataError", "DataWarning", "FormulaError"]
+from jmfit._model import JointModel, jmfit

@@ -1,0 +1,134 @@
+"""The uncertainty of the baseline hazards, in a form whose size does not grow with the data.
+
+Each baseline is cut into segments of event times. The segments' sums have their exact joint
+covariance with each other and with the finite parameters; inside a segment, the jumps' own noise
+is added as that of independent counts. With few event times every one is a segment.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from jmfit._engine.cohort import Cohort
+from jmfit._engine.information import Information
+from jmfit._engine.parameters import consecutive
+from jmfit._threads import Threads, spans
+from jmfit._typing import Floats, Ints
+
+_ALL_EXACT = 256  # event times in a set of linked baselines
+_SEGMENTS = 48  # per baseline otherwise
+_MOST_SEGMENTS = 512  # in a set of linked baselines
+
+
+@dataclass(frozen=True)
+class BaselineErrors:
+    """One cause. A segment's relative error is ``-drift @ (error of the parameters) + noise @ z``."""
+
+    edges: Ints  # (segments + 1,) positions among the event times
+    drift: Floats  # (segments, P)
+    noise: Floats  # (segments, columns); baselines that no subject links reuse the columns
+
+    def shifts(self, root: Floats) -> Floats:
+        """(segments, directions) for the columns of a covariance's `root`, and then the noise."""
+        return np.hstack([-self.drift @ root, self.noise])
+
+    def per_time(self, values: Floats) -> Floats:
+        return np.repeat(values, np.diff(self.edges), axis=0)
+
+    def inside(self, jumps: Floats, counts: Floats) -> tuple[Floats, Floats]:
+        """Per event time, the share of its segment's hazard so far, and the variance that adds."""
+
+        def so_far(values: Floats) -> tuple[Floats, Floats]:
+            parts = [np.cumsum(part) for part in np.split(values, self.edges[1:-1])]
+            return np.concatenate(parts), self.per_time(np.array([part[-1] for part in parts]))
+
+        (hazard, total), (variance, total_variance) = so_far(jumps), so_far(jumps**2 / counts)
+        share = hazard / total
+        return share, variance - share**2 * total_variance
+
+
+def _linked_sets(cohort: Cohort) -> list[Ints]:
+    """Per cause and stratum, a label shared by baselines whose estimates are tied by a subject."""
+    parts = consecutive([events.n_strata for events in cohort.events])
+    first = cohort.rows.strata[0][cohort.row_bounds[:-1]][cohort.rows.subject]
+    others = [part.start + strata for part, strata in zip(parts, cohort.rows.strata, strict=True)]
+    pairs = np.tile(first, len(parts)), np.concatenate(others)
+    links = scipy.sparse.coo_array((np.ones(len(pairs[0])), pairs), shape=(parts[-1].stop,) * 2)
+    labels = connected_components(links, directed=False)[1]
+    return [labels[part] for part in parts]
+
+
+def _cut(jumps: Floats, count: int) -> Ints:
+    """Starts of segments: some with equal numbers of times, some with equal hazard."""
+    if len(jumps) <= count:
+        return np.arange(len(jumps))
+    total = np.cumsum(jumps)
+    by_hazard = np.searchsorted(total, np.arange(count // 3) / (count // 3) * total[-1])
+    by_number = np.linspace(0, len(jumps), count - count // 3, endpoint=False).astype(np.int64)
+    return np.union1d(by_number, by_hazard)
+
+
+def baseline_errors(
+    cohort: Cohort, information: Information, threads: Threads
+) -> list[BaselineErrors]:
+    system, linked = information.baseline, _linked_sets(cohort)
+    sizes = np.concatenate([np.diff(events.bounds) for events in cohort.events])
+    n_times, n_baselines = (np.bincount(np.concatenate(linked), w) for w in (sizes, sizes > 0))
+    allowed = np.clip(_MOST_SEGMENTS // np.maximum(n_baselines, 1), 3, _SEGMENTS).astype(int)
+    allowed[n_times <= _ALL_EXACT] = _ALL_EXACT
+    starts, owners = [], []
+    for events, jumps, part, labels in zip(
+        cohort.events, system.jumps, system.parts, linked, strict=True
+    ):
+        cuts = [_cut(jumps[events.stratum(s)], allowed[label]) for s, label in enumerate(labels)]
+        starts.append(
+            part.start + np.concatenate([cut + events.bounds[s] for s, cut in enumerate(cuts)])
+        )
+        owners.append(np.repeat(labels, [len(cut) for cut in cuts]))
+    start, owner, jumps = (
+        np.concatenate(starts),
+        np.concatenate(owners),
+        np.concatenate(system.jumps),
+    )
+    segment = np.repeat(np.arange(len(start)), np.diff(start, append=len(jumps)))
+    weights = jumps / np.add.reduceat(jumps, start)[segment]
+    averaging = scipy.sparse.csr_array((weights, (segment, np.arange(len(jumps)))))
+
+    members = [np.flatnonzero(owner == label) for label in np.unique(owner)]
+    column = np.empty(len(start), dtype=np.int64)
+    for own in members:
+        column[own] = np.arange(len(own))
+
+    def solve(columns: slice) -> Floats:
+        chosen = column[segment][:, None] == np.r_[columns]
+        return averaging @ system.solve(weights[:, None] * chosen)
+
+    cov = np.hstack(list(cohort.map(threads, solve, spans(column.max() + 1, 16))))
+    noise = np.zeros(cov.shape)
+    for own in members:
+        values, vectors = np.linalg.eigh(cov[own, : len(own)])
+        noise[own, : len(own)] = vectors * np.sqrt(np.maximum(values, 0.0))
+    drift = (averaging @ information.drift) @ information.to_scores
+    return [
+        BaselineErrors(np.append(own, part.stop) - part.start, drift[rows], noise[rows])
+        for own, part, rows in zip(
+            starts, system.parts, consecutive([*map(len, starts)]), strict=True
+        )
+    ]
+
+
+def cumulative_variance(
+    errors: BaselineErrors, jumps: Floats, counts: Floats, bounds: Ints, shifts: Floats
+) -> Floats:
+    """Variance of each stratum's cumulative hazard at its event times."""
+    own = np.add.reduceat(jumps, errors.edges[:-1])[:, None] * shifts
+    strata = np.split(own, np.searchsorted(errors.edges, bounds[1:-1]))
+    before = np.vstack([np.cumsum(part, axis=0) - part for part in strata])
+    share, added = errors.inside(jumps, counts)
+    constant, linear, square = (
+        errors.per_time(np.einsum("sd,sd->s", left, right))
+        for left, right in ((before, before), (before, own), (own, own))
+    )
+    return np.maximum(constant + 2 * share * linear + share**2 * square + added, 0.0)

@@ -1,0 +1,75 @@
+"""Invert an information matrix as far as it can be inverted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from jmfit._engine.parameters import Parameters
+from jmfit._inference.diagnosis import Diagnosis
+from jmfit._inference.units import Units
+from jmfit._typing import Flags, Floats
+
+_FLAT = 1e-6  # eigenvalue of the information, once each block is scaled to about the identity
+_NO_HAZARD_INFORMATION = 1e-4  # per squared SD of a covariate or effect
+_INVOLVED = 1e-3  # cosine between a parameter and the flat directions
+
+
+@dataclass(frozen=True)
+class Covariance:
+    root: Floats  # (P, any): the covariance is root @ root.T, in the information's coordinates
+    flat: Flags  # parameters, in the user's units, that move along directions without curvature
+
+    @classmethod
+    def unknown(cls, size: int) -> "Covariance":
+        return cls(np.zeros((size, 0)), np.ones(size, dtype=bool))
+
+
+def _whitened(information: Floats, basis: Floats, least: float) -> Floats:
+    """Axes spanning `basis` along which the curvature is 1 in size, or next to none if under `least`."""
+    values, vectors = np.linalg.eigh(basis.T @ information @ basis)
+    return basis @ vectors / np.sqrt(np.where(np.abs(values) > least, np.abs(values), least * 1e8))
+
+
+def _free_axes(
+    information: Floats, params: Parameters, diagnosis: Diagnosis, units: Units
+) -> Floats:
+    """A well-scaled basis for the moves that keep the estimates on any boundary that they are on."""
+    layout = units.layout
+    identity, diagonal = np.eye(layout.size), np.abs(np.diag(information))
+    unit = identity / np.sqrt(np.maximum(diagonal, 1e-100))
+    axes = [_whitened(information, unit[:, layout.beta], 1e-13)]
+    for k, included in enumerate(layout.associated):
+        held = units.association[np.ix_(included, included)][diagnosis.aliased[layout.alpha[k]]]
+        held /= np.linalg.norm(held, axis=1, keepdims=True)
+        free = scipy.linalg.null_space(held) if len(held) else np.eye(held.shape[1])
+        per_sd = free @ np.linalg.inv(np.linalg.qr(params.factor[included].T @ free, mode="r"))
+        basis = np.hstack([identity[:, layout.gamma[k]], identity[:, layout.alpha[k]] @ per_sd])
+        axes.append(_whitened(information, basis, _NO_HAZARD_INFORMATION))
+    axes.append(unit[:, layout.sigma2][:, ~diagnosis.vanished[layout.sigma2]])
+    axes.append(unit[:, layout.covariance][:, units.lower[1] < diagnosis.rank])
+    return np.hstack(axes)
+
+
+def invert(
+    information: Floats, params: Parameters, diagnosis: Diagnosis, units: Units
+) -> Covariance:
+    """The inverse over the directions in which the likelihood curves down."""
+    if not np.isfinite(information).all():
+        return Covariance.unknown(len(information))
+    axes = _free_axes(information, params, diagnosis, units)
+    values, vectors = np.linalg.eigh(axes.T @ information @ axes)
+    is_curved = values > _FLAT
+    flat = np.zeros(len(information), dtype=bool)
+    if not is_curved.all():
+        moves = units.jacobian(params) @ axes @ vectors
+        flat = np.linalg.norm(moves[:, ~is_curved], axis=1) > _INVOLVED * np.linalg.norm(
+            moves, axis=1
+        )
+    root = axes @ vectors[:, is_curved] / np.sqrt(values[is_curved])
+    return Covariance(root, flat & ~diagnosis.without_error)
+
+
+def sandwich(bread: Covariance, filling: Floats) -> Covariance:
+    values, vectors = np.linalg.eigh(bread.root.T @ filling @ bread.root)
+    return Covariance(bread.root @ vectors * np.sqrt(np.maximum(values, 0.0)), bread.flat)

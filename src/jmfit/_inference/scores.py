@@ -1,0 +1,145 @@
+"""Each subject's score, and the sums of their outer products.
+
+The coordinates are those of `Information`, and `params` must have its triangular factor.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jmfit._engine import batched
+from jmfit._engine.cohort import Cohort
+from jmfit._engine.information import Information
+from jmfit._engine.parameters import Parameters, triangular_factor
+from jmfit._engine.posterior import JointPosterior, Misfit, Posterior
+from jmfit._inference.subjects import SubjectMoments
+from jmfit._threads import Threads, spans
+from jmfit._typing import Floats
+
+
+def risk_set_means(cohort: Cohort, moments: SubjectMoments, k: int) -> Floats:
+    """(J, covariates + q) the hazard-weighted means of (w, z) over each risk set."""
+    sets, covariates = cohort.risk_sets[k], cohort.rows.covariates[k]
+    weights = moments.exposures[k].relative * cohort.per_row(moments.frailty[k])
+    sums = [
+        sets.risk_sum(weights, covariates, cohort.row_numbers),
+        sets.risk_sum(weights, moments.tilted[k], cohort.rows.subject),
+    ]
+    return np.hstack(sums) / sets.total(weights)[:, None]
+
+
+def event_rows(cohort: Cohort, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows with an event of cause k, their subjects, and the positions of their times."""
+    rows = np.flatnonzero(cohort.rows.cause == k)
+    return rows, cohort.rows.subject[rows], cohort.risk_sets[k].last[rows] - 1
+
+
+def hazard_scores(
+    cohort: Cohort,
+    params: Parameters,
+    moments: SubjectMoments,
+    k: int,
+    centre: Floats | None,
+    weight: Floats | None = None,
+) -> Floats:
+    """(subjects, covariates + q): the integral of ``weight * ((w, z) - centre)`` over the martingale.
+
+    `centre` and `weight` are given per event time; by default they are 0 and 1.
+    """
+    sets, covariates = cohort.risk_sets[k], cohort.rows.covariates[k]
+    weight = np.ones(len(sets.events)) if weight is None else weight
+    jumps = weight * np.exp(params.log_jumps[k])
+    at_risk = moments.exposures[k].relative * cohort.per_row(moments.frailty[k])
+    expected = (at_risk * sets.exposure(jumps))[:, None]
+    parts = [
+        cohort.per_subject(expected * covariates),
+        cohort.per_subject(expected) * moments.tilted[k],
+    ]
+    scores = -np.hstack(parts)
+    rows, subjects, times = event_rows(cohort, k)
+    observed = np.hstack([covariates[rows], moments.mean[subjects]])
+    if centre is not None:
+        scores += sets.interval_sum(
+            jumps[:, None] * centre, at_risk, cohort.rows.subject, len(cohort)
+        )
+        observed -= centre[times]
+    scores[subjects] += weight[times, None] * observed
+    return scores
+
+
+def _outer_sum(
+    joint: JointPosterior,
+    hazards: list[Floats],
+    factor_scores: Callable[[Posterior, Misfit, slice], Floats],
+    less: Floats | None,
+    threads: Threads,
+) -> Floats:
+    cohort, params, layout = joint.cohort, joint.params, joint.cohort.layout
+    _, rows, columns = triangular_factor(params.factor)
+
+    def outer(block: slice) -> Floats:
+        posterior = joint(block)
+        misfit = joint.misfit(posterior)
+        scores = np.empty((layout.size, block.stop - block.start))
+        scores[layout.beta] = misfit.mean[layout.q :]
+        scores[layout.sigma2] = (misfit.squares + misfit.trace - posterior.markers.counts) / 2
+        for k, (width, included) in enumerate(
+            zip(layout.n_covariates, layout.associated, strict=True)
+        ):
+            scores[layout.gamma[k]] = hazards[k][block, :width].T
+            scores[layout.alpha[k]] = params.factor[included] @ hazards[k][block, width:].T
+        scores[layout.covariance] = factor_scores(posterior, misfit, block)[rows, columns]
+        if less is not None:
+            scores -= less[block].T
+        return scores @ scores.T
+
+    return sum(cohort.map(threads, outer, cohort.blocks()), np.zeros((layout.size, layout.size)))
+
+
+def outer_product_of_gradients(
+    joint: JointPosterior, moments: SubjectMoments, threads: Threads
+) -> Floats:
+    """The paper's information: expected complete-data scores, centred on the risk sets."""
+    cohort, params = joint.cohort, joint.params
+    hazards = [
+        hazard_scores(cohort, params, moments, k, risk_set_means(cohort, moments, k))
+        for k in range(cohort.layout.n_causes)
+    ]
+    inverse = np.linalg.inv(params.factor).T
+
+    def factor_scores(posterior: Posterior, misfit: Misfit, block: slice) -> Floats:
+        excess = posterior.mean[:, None] * posterior.mean - np.eye(len(inverse))[:, :, None]
+        batched.add_product(excess, posterior.root, posterior.root, flip=True)
+        return batched.shared_product(inverse, excess)
+
+    return _outer_sum(joint, hazards, factor_scores, None, threads)
+
+
+def efficient_score_variance(
+    joint: JointPosterior, moments: SubjectMoments, information: Information, threads: Threads
+) -> Floats:
+    """The sandwich's filling: scores less their projections on the baselines' scores."""
+    cohort, params, layout = joint.cohort, joint.params, joint.cohort.layout
+    hazards = [hazard_scores(cohort, params, moments, k, None) for k in range(layout.n_causes)]
+    projections = np.empty((len(cohort), layout.size))
+
+    def project(columns: slice) -> None:
+        drift = information.drift @ information.to_scores[:, columns]
+        changes = information.baseline.exposure_change(drift)
+        projections[:, columns] = -np.einsum("kn,nkc->nc", moments.frailty, changes)
+        for k, part in enumerate(information.baseline.parts):
+            _, subjects, times = event_rows(cohort, k)
+            projections[subjects, columns] += drift[part][times]
+
+    list(cohort.map(threads, project, spans(layout.size, 16)))
+
+    def factor_scores(posterior: Posterior, misfit: Misfit, block: slice) -> Floats:
+        q = layout.q
+        loadings = np.stack([scores[block, -q:].T for scores in hazards])
+        scores = misfit.mean[:q, None] * posterior.mean + batched.shared_product(
+            params.alpha.T, loadings
+        )
+        batched.add_product(scores, -misfit.spread[:q], posterior.root, flip=True)
+        return scores
+
+    return _outer_sum(joint, hazards, factor_scores, projections, threads)

@@ -1,0 +1,301 @@
+"""The entry points: a model from formulas and data, and its fit."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jmfit._data.clocks import check_origin
+from jmfit._data.dataset import DataOptions, Dataset, prepare
+from jmfit._engine.cohort import Cohort
+from jmfit._engine.parameters import Parameters
+from jmfit._engine.quadrature import MAX_RANK
+from jmfit._engine.solver import Step, solve
+from jmfit._engine.start import default_start, with_breslow_jumps
+from jmfit._errors import DataError, check_choice
+from jmfit._formulas.binding import caller_variables
+from jmfit._formulas.model_formulas import parse_causes, parse_markers
+from jmfit._formulas.values import listing
+from jmfit._inference.fitted import COV_TYPES, Fitted
+from jmfit._inference.units import Units
+from jmfit._progress import progress_bar
+from jmfit._results.results import JointModelResults
+from jmfit._threads import Threads
+
+_TOL = 1e-4
+_MAXITER = 500
+
+
+class JointModel:
+    """A joint model with its data, checked and reduced to what the fit needs.
+
+    Make one with `from_formula`. It can be fitted several times, with different options, without
+    reading the data again.
+    """
+
+    __module__ = "jmfit"
+
+    def __init__(self, dataset: Dataset) -> None:
+        if not isinstance(dataset, Dataset):
+            raise TypeError("Make a JointModel with JointModel.from_formula(...).")
+        self._dataset = dataset
+
+    def __repr__(self) -> str:
+        spec, subjects = self._dataset.spec, self._dataset.account.subjects
+        return f"<JointModel: {subjects:,} subjects, markers {spec.marker_names}, causes {spec.cause_names}>"
+
+    @classmethod
+    def from_formula(
+        cls,
+        long_formulas: str | Sequence[str] | Mapping[str, str],
+        surv_formula: str | Mapping[Any, str],
+        data: Any,
+        *,
+        surv_data: Any = None,
+        time: str | None = None,
+        time_origin: str | float | None = None,
+        censored: Any = None,
+        associations: Sequence[str] | Mapping[Any, Sequence[str]] | None = None,
+        missing: Literal["drop", "raise"] = "drop",
+        after_event: Literal["raise", "drop", "keep"] = "raise",
+        context: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+    ) -> "JointModel":
+        """Read the formulas and the data. The parameters are those of `jmfit`.
+
+        Returns
+        -------
+        JointModel
+        """
+        check_choice("missing", missing, ("drop", "raise"))
+        check_choice("after_event", after_event, ("raise", "drop", "keep"))
+        check_origin(time_origin)
+        markers, survival = parse_markers(long_formulas), parse_causes(surv_formula)
+        origin = float(time_origin) if isinstance(time_origin, Real) else time_origin
+        options = DataOptions(time, origin, censored, associations, missing, after_event)
+        variables = {**caller_variables(), **(context or {})}
+        with Threads(n_jobs) as threads:
+            return cls(prepare(markers, survival, data, surv_data, options, variables, threads))
+
+    def fit(
+        self,
+        *,
+        method: Literal["exact", "normal"] = "exact",
+        cov_type: Literal["oim", "opg", "sandwich"] | None = None,
+        tol: float = _TOL,
+        maxiter: int = _MAXITER,
+        start_params: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | Literal["auto"] = "auto",
+    ) -> JointModelResults:
+        """Estimate the model. The parameters are those of `jmfit`.
+
+        Returns
+        -------
+        JointModelResults
+        """
+        cov_type = _check_fit_options(method, cov_type, tol, maxiter)
+        dataset, layout = self._dataset, self._dataset.spec.layout
+        if layout.rank > MAX_RANK and (method, cov_type) != ("normal", "opg"):
+            raise DataError(
+                f"With {layout.n_causes} causes and {layout.q} random effects the integral has "
+                f"{layout.rank} dimensions; the limit is {MAX_RANK}. Merge causes, or use "
+                "method='normal' with cov_type='opg'."
+            )
+        with Threads(n_jobs) as threads, progress_bar(progress, "Fitting", "E-step") as bar:
+            cohort = Cohort.of(layout, dataset.cross, dataset.follow_up)
+            start = _starting_values(start_params, cohort, Units(dataset.spec))
+            shown = 0
+
+            def report(step: Step) -> None:
+                nonlocal shown
+                bar.set_postfix_str(f"{step.distance:.2g} SE to go", refresh=False)
+                bar.update(step.e_steps - shown)
+                shown = step.e_steps
+
+            try:
+                solution = solve(
+                    cohort,
+                    start,
+                    exact=method == "exact",
+                    tol=tol,
+                    maxiter=maxiter,
+                    threads=threads,
+                    report=report,
+                )
+            except FloatingPointError:
+                raise ValueError("The likelihood is not finite at start_params.") from None
+            fitted = Fitted.of(dataset, cohort, solution, tol, maxiter, n_jobs)
+            fitted.covariance(cov_type)
+        return JointModelResults(fitted, cov_type)._with_warnings()
+
+
+def _check_fit_options(method: str, cov_type: Any, tol: float, maxiter: int) -> Any:
+    """Returns the covariance to use."""
+    check_choice("method", method, ("exact", "normal"))
+    check_choice("cov_type", cov_type, (None, *COV_TYPES))
+    if not isinstance(tol, Real) or not 0 < tol < np.inf:
+        raise ValueError(f"tol must be a positive number of standard errors, not {tol!r}.")
+    if not isinstance(maxiter, Integral) or maxiter < 1:
+        raise ValueError(f"maxiter must be a positive integer, not {maxiter!r}.")
+    return cov_type or ("oim" if method == "exact" else "opg")
+
+
+def _starting_values(given: Any, cohort: Cohort, units: Units) -> Parameters:
+    start = default_start(cohort)
+    if given is None:
+        return start
+    values = units.values(start)
+    if isinstance(given, JointModelResults):  # of this model or a related one
+        given = given.params[given.params.index.isin(units.labels)]
+    if isinstance(given, pd.Series | Mapping):
+        position = {label: at for at, label in enumerate(units.labels)}
+        if unknown := [label for label, _ in given.items() if label not in position]:
+            raise ValueError(
+                f"start_params has labels that the model lacks: {listing(unknown, 3)}."
+            )
+        for label, value in given.items():
+            values[position[label]] = value
+    elif np.shape(given) == values.shape:
+        values = np.array(given, dtype=float)
+    else:
+        raise ValueError(
+            f"start_params must be an earlier result, a Series labelled like params, or {len(values)} "
+            "numbers in that order."
+        )
+    if not np.isfinite(values).all() or (values[units.layout.sigma2] <= 0).any():
+        raise ValueError("start_params must be finite, with positive residual variances.")
+    try:
+        with np.errstate(all="ignore"):
+            return with_breslow_jumps(cohort, units.parameters(values))
+    except np.linalg.LinAlgError:
+        raise ValueError("The covariance in start_params is not positive semidefinite.") from None
+
+
+def jmfit(
+    long_formulas: str | Sequence[str] | Mapping[str, str],
+    surv_formula: str | Mapping[Any, str],
+    data: Any,
+    *,
+    surv_data: Any = None,
+    time: str | None = None,
+    time_origin: str | float | None = None,
+    censored: Any = None,
+    associations: Sequence[str] | Mapping[Any, Sequence[str]] | None = None,
+    method: Literal["exact", "normal"] = "exact",
+    cov_type: Literal["oim", "opg", "sandwich"] | None = None,
+    tol: float = _TOL,
+    maxiter: int = _MAXITER,
+    start_params: Any = None,
+    missing: Literal["drop", "raise"] = "drop",
+    after_event: Literal["raise", "drop", "keep"] = "raise",
+    context: Mapping[str, Any] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | Literal["auto"] = "auto",
+) -> JointModelResults:
+    """Fit a joint model of longitudinal markers and competing risks.
+
+    Marker g follows ``y = x'beta_g + z'b_g + error``, the random effects ``b`` of all markers are
+    jointly normal, and cause k has the hazard ``baseline_k(t) exp(w'gamma_k + alpha_k'b)``.
+
+    Parameters
+    ----------
+    long_formulas : str, list of str, or dict from name to str
+        One formula per marker, with random effects as in lme4: ``"y ~ t + (1 + t | id)"``.
+        A marker's default name is its left side as typed.
+    surv_formula : str, or dict from cause to str
+        ``"Surv(time, status) ~ x"`` or ``"Surv(start, stop, status) ~ x + strata(s)"``.
+    data : DataFrame, or list with one per marker
+        One row per visit and a column per marker, empty where it was not measured. pandas,
+        polars, pyarrow and Dask tables are accepted, and never changed.
+    surv_data : DataFrame, optional
+        One row per subject or interval. By default the survival columns are read from `data`.
+    time : str, optional
+        The visit-time column. By default, the one variable that the random effects use.
+    time_origin : str or float, optional
+        The survival time at which visit time is zero: a survival column such as age at enrolment,
+        or a number. By default the two clocks are the same, unless there is delayed entry and
+        some visits precede it; they are then not compared.
+    censored : value or list, optional
+        The status that means censored. By default 0, False, ``"alive"`` or ``"censored"``. Every
+        other value is a cause, named by its label as text.
+    associations : list of str, or dict from cause to list of str, optional
+        The markers whose random effects enter each hazard. By default all, also for a cause that
+        the dict leaves out.
+    method : {"exact", "normal"}
+        Maximum likelihood, or the normal approximation of Li et al. (2025).
+    cov_type : {"oim", "opg", "sandwich"}, optional
+        By default the observed information for ``"exact"``, and the outer product of gradients
+        for ``"normal"``.
+    tol : float
+        Stop when the distance left is under this many standard errors.
+    maxiter : int
+        The most E-steps to spend.
+    start_params : JointModelResults, Series, dict or array, optional
+        Starting values, labelled like ``params``. Those not given have their defaults.
+    missing : {"drop", "raise"}
+        What to do with a subject or a measurement that lacks a covariate or an outcome.
+    after_event : {"raise", "drop", "keep"}
+        What to do with visits after the subject's exit.
+    context : dict, optional
+        Functions and constants for the formulas, beyond those in view where `jmfit` is called.
+    n_jobs : int, optional
+        Threads; by default one per core. The results do not depend on it.
+    progress : {"auto", True, False}
+        ``"auto"`` shows a bar during long fits, on terminals and in notebooks.
+
+    Returns
+    -------
+    JointModelResults
+
+    Raises
+    ------
+    FormulaError
+        If a formula cannot be read, or asks for what is not supported.
+    DataError
+        If the data cannot be used as they are.
+
+    Warns
+    -----
+    DataWarning
+        If subjects or measurements are dropped for missing values.
+    statsmodels.tools.sm_exceptions.ConvergenceWarning
+        If the fit stops short, ends on a boundary, or has parameters without standard errors.
+
+    Examples
+    --------
+    >>> from jmfit import datasets, jmfit
+    >>> fit = jmfit(
+    ...     "log(serBilir) ~ year + (1 + year | id)",
+    ...     "Surv(years, status) ~ drug",
+    ...     datasets.load_pbc(),
+    ... )
+    >>> fit.converged, fit.n_subjects
+    (True, 312)
+    """
+    _check_fit_options(method, cov_type, tol, maxiter)
+    model = JointModel.from_formula(
+        long_formulas,
+        surv_formula,
+        data,
+        surv_data=surv_data,
+        time=time,
+        time_origin=time_origin,
+        censored=censored,
+        associations=associations,
+        missing=missing,
+        after_event=after_event,
+        context=context,
+        n_jobs=n_jobs,
+    )
+    return model.fit(
+        method=method,
+        cov_type=cov_type,
+        tol=tol,
+        maxiter=maxiter,
+        start_params=start_params,
+        n_jobs=n_jobs,
+        progress=progress,
+    )

@@ -1,0 +1,1 @@
+"""Labelled results, and everything that is read off them."""

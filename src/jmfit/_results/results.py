@@ -1,0 +1,5 @@
+from jmfit._results.inference_methods import InferenceMethods
+
+
+class JointModelResults(InferenceMethods):
+    pass
