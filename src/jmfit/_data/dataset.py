@@ -25,7 +25,7 @@ from jmfit._data.subject_rows import subject_rows
 from jmfit._data.tables import Table, check_labels
 from jmfit._engine.arrays import CrossProducts, FollowUp
 from jmfit._errors import DataError, FormulaError
-from jmfit._formulas.binding import Binder
+from jmfit._formulas.binding import Binder, UsedVariables
 from jmfit._formulas.evaluation import columns_of, required_columns
 from jmfit._formulas.learning import spans_rows
 from jmfit._formulas.model_formulas import MarkerFormula, SurvivalFormula
@@ -58,6 +58,7 @@ class Dataset:
     sources: list[Source]  # per marker
     groups: list[MarkerGroup]
     is_one_table: bool
+    variables: UsedVariables
 
     @property
     def ids(self) -> pd.Index:
@@ -76,7 +77,7 @@ def prepare(
     names, id_column = [marker.name for marker in markers], markers[0].group
     sources = open_marker_sources(data, names, threads)
     own_table = None if surv_data is None else open_source(surv_data, "surv_data", threads)
-    markers, survival = _bind(markers, survival, sources, own_table, options, variables)
+    markers, survival, used = _bind(markers, survival, sources, own_table, options, variables)
     time = clocks.time_column(options.time, markers, sources)
 
     table, constants = _read(markers, survival, sources, own_table, time, options.time_origin)
@@ -129,7 +130,9 @@ def prepare(
         fingerprint=[*np.concatenate(sorted(fingerprints)).tolist(), *_fingerprint(rows)],
     )
     follow_up, is_one_table = follow_up_of(causes, rows), not isinstance(data, list | tuple)
-    return Dataset(spec, account, cross, follow_up, rows, roster, sources, groups, is_one_table)
+    return Dataset(
+        spec, account, cross, follow_up, rows, roster, sources, groups, is_one_table, used
+    )
 
 
 def _bind(
@@ -139,7 +142,9 @@ def _bind(
     own_table: Source | None,
     options: DataOptions,
     variables: Mapping[str, Any],
-) -> tuple[list[MarkerFormula], dict[Any, SurvivalFormula]]:
+) -> tuple[list[MarkerFormula], dict[Any, SurvivalFormula], UsedVariables]:
+    used = UsedVariables()
+
     def refuse(name: str, names: list[Any], table: str, other: Source | None) -> Any:
         advice = ""
         if other is not None and name in other.names:
@@ -149,7 +154,9 @@ def _bind(
         no_such_column(name, names=names, table=table, advice=advice)
 
     def binder(names: list[Any], table: str, other: Source | None) -> Binder:
-        return Binder(set(names), variables, partial(refuse, names=names, table=table, other=other))
+        return Binder(
+            set(names), variables, partial(refuse, names=names, table=table, other=other), used
+        )
 
     bound = [
         marker.map_nodes(binder(source.names, source.name, own_table).bind)
@@ -162,7 +169,11 @@ def _bind(
         outcomes = binder(own_table.names, own_table.name, sources[0])
     if isinstance(options.time_origin, str) and options.time_origin not in outcomes.columns:
         outcomes.no_such_column(options.time_origin)
-    return bound, {cause: formula.map_nodes(outcomes.bind) for cause, formula in survival.items()}
+    return (
+        bound,
+        {cause: formula.map_nodes(outcomes.bind) for cause, formula in survival.items()},
+        used,
+    )
 
 
 def _read(

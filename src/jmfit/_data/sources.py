@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NoReturn
 
@@ -15,7 +15,7 @@ from jmfit._data.ids import locate
 from jmfit._data.subject_rows import distinct_rows
 from jmfit._data.tables import Table, concatenate, read_table
 from jmfit._errors import DataError
-from jmfit._formulas.values import Column, Labels, Rows, is_missing, listing
+from jmfit._formulas.values import Column, Labels, Rows, is_missing, listing, pick
 from jmfit._threads import Result, Threads, spans
 from jmfit._typing import Flags, Floats, Ints
 
@@ -63,18 +63,12 @@ class Roster:
         columns = dict(table.rows.columns)
         for name in columns.keys() & self.constants.keys():
             if is_missing(columns[name]).any():
-                columns[name] = _spread(self.constants[name], position[table.codes])
+                columns[name] = pick(self.constants[name], position[table.codes])
         late = np.zeros(table.rows.size, dtype=bool)
         if self.latest is not None and isinstance(columns.get(self.time or ""), np.ndarray):
             late = columns[self.time or ""] > np.append(self.latest, np.inf)[position][table.codes]
         subject = np.append(self.number, -1)[position][table.codes]
         return Visits(Rows(table.rows.size, columns), subject, late, labels)
-
-
-def _spread(values: Column, position: Ints) -> Column:
-    if isinstance(values, Labels):
-        return replace(values, codes=np.append(values.codes, -1)[position])
-    return np.append(values, np.nan)[position]
 
 
 class Source:

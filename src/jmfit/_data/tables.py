@@ -88,12 +88,14 @@ def concatenate(tables: Sequence[Table]) -> Table:
     codes = [np.append(locate(t.ids, ids, first.id_column), -1)[t.codes] for t in tables]
     names = first.rows.columns
     profiles = {name: merge_profiles(name, (t.profiles[name] for t in tables)) for name in names}
-    columns = {name: _stack([table.rows.columns[name] for table in tables]) for name in names}
+    columns = {
+        name: stack_columns([table.rows.columns[name] for table in tables]) for name in names
+    }
     rows = Rows(sum(map(len, codes)), columns)
     return replace(first, ids=ids, codes=np.concatenate(codes), rows=rows, profiles=profiles)
 
 
-def _stack(parts: list[Column]) -> Column:
+def stack_columns(parts: list[Column]) -> Column:
     labelled = [part for part in parts if isinstance(part, Labels)]
     if not labelled:
         return np.concatenate(parts)  # type: ignore[arg-type]

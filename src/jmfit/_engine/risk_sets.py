@@ -44,10 +44,14 @@ class EventTimes:
         """Index just past the last event time at or before each time, within its stratum."""
         if self.n_strata == 1:
             return np.searchsorted(self.times, times, side="right")
-        grid, rank = np.unique(self.times, return_inverse=True)
-        width = len(grid) + 1
-        keys = np.repeat(np.arange(self.n_strata), np.diff(self.bounds)) * width + rank
-        return np.searchsorted(keys, strata * width + np.searchsorted(grid, times, side="right"))
+        positions, order = self.bounds[strata], np.argsort(strata, kind="stable")
+        groups = np.split(order, np.cumsum(np.bincount(strata))[:-1])
+        for stratum, rows in enumerate(groups):
+            if len(rows):
+                positions[rows] += np.searchsorted(
+                    self.times[self.stratum(stratum)], times[rows], "right"
+                )
+        return positions
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from types import FunctionType
 from typing import Any, NoReturn
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 
@@ -45,6 +46,17 @@ def is_known(function: str) -> bool:
     return function in FUNCTIONS or function in BASES or function in AGGREGATES
 
 
+class UsedVariables(dict[str, Any]):
+    """The caller's constants and functions that the formulas use. It pickles lambdas too."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle_variables, (cloudpickle.dumps(dict(self)),)
+
+
+def _unpickle_variables(pickled: bytes) -> UsedVariables:
+    return UsedVariables(cloudpickle.loads(pickled))
+
+
 @dataclass(frozen=True)
 class Binder:
     """Columns come first, as in R. The caller's constants are copied, so later changes are safe."""
@@ -52,6 +64,7 @@ class Binder:
     columns: Collection[str]
     variables: Mapping[str, Any]
     no_such_column: Callable[[str], NoReturn]
+    used: UsedVariables
 
     def bind(self, node: Node) -> Node:
         """Bind an expression that must vary with the data."""
@@ -101,6 +114,7 @@ class Binder:
                 "jmfit was called. Define it there, pass it in context=, or compute the column "
                 "beforehand."
             )
+        self.used[name] = function
         return fold_constants(replace(node, kind="caller", function=function))
 
     def _bind_name(self, node: Node) -> Node:
@@ -112,6 +126,8 @@ class Binder:
         value = CONSTANTS[name] if name in CONSTANTS else _plain(self._variable(name))
         if value is _ABSENT:
             value = WEAK_CONSTANTS[name] if name in WEAK_CONSTANTS else self.no_such_column(name)
+        elif name not in CONSTANTS:
+            self.used[name] = value
         return Node("constant", value, node.text)
 
 

@@ -149,18 +149,19 @@ def parse_marker(text: str) -> MarkerFormula:
     random = Terms.of(signed_parts(bars[0].args[0]))
     if not random.terms:
         raise FormulaError(f"({bars[0].text}) has no random effect in it. Write (1 | id) at least.")
-    name = _left_as_typed(text) if response.kind != "name" else response.value
+    name = split_at_tilde(text)[0] if response.kind != "name" else response.value
     return MarkerFormula(text, name, response, fixed, random, bars[0].args[1].value)
 
 
-def _left_as_typed(text: str) -> str:
+def split_at_tilde(text: str) -> tuple[str, str]:
+    """A formula's two sides as typed."""
     quote = ""
     for at, character in enumerate(text):
         if character == "~" and not quote:
-            return text[:at].strip()
+            return text[:at].strip(), text[at + 1 :]
         if character in "`'\"" and quote in ("", character):
             quote = "" if quote else character
-    return text
+    return text, ""
 
 
 def parse_survival(text: str) -> SurvivalFormula:

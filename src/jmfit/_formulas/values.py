@@ -73,6 +73,13 @@ def is_missing(column: Column) -> Flags:
     return column.codes < 0 if isinstance(column, Labels) else np.isnan(column)
 
 
+def pick(column: Column, rows: Ints) -> Column:
+    """``column[rows]``, missing where a row is -1."""
+    if isinstance(column, Labels):
+        return replace(column, codes=np.append(column.codes, -1)[rows])
+    return np.append(column, np.nan)[rows]
+
+
 def label_of(value: Any) -> str:
     """A value as text: 1, 1.0 and True are all ``"1"``."""
     if isinstance(value, bool | np.bool_ | int | np.integer):

@@ -48,6 +48,25 @@ class BaselineErrors:
         share = hazard / total
         return share, variance - share**2 * total_variance
 
+    def left_out(self, jumps: Floats, counts: Floats, start: Ints, stop: Ints) -> Floats:
+        """The relative variance of the hazard between two positions that `shifts` does not hold."""
+        hazard, variance = (np.append(0.0, np.cumsum(x)) for x in (jumps, jumps**2 / counts))
+
+        def in_one_segment(start: Ints, stop: Ints) -> Floats:
+            segment = np.clip(
+                np.searchsorted(self.edges, start, side="right"), 1, len(self.edges) - 1
+            )
+            low, high = self.edges[segment - 1], self.edges[segment]
+            share = (hazard[stop] - hazard[start]) / np.maximum(hazard[high] - hazard[low], 1e-300)
+            return variance[stop] - variance[start] - share**2 * (variance[high] - variance[low])
+
+        first_edge = np.minimum(self.edges[np.searchsorted(self.edges, start)], stop)
+        last_edge = np.maximum(
+            self.edges[np.searchsorted(self.edges, stop, side="right") - 1], first_edge
+        )
+        added = in_one_segment(start, first_edge) + in_one_segment(last_edge, stop)
+        return np.maximum(added, 0.0) / np.maximum(hazard[stop] - hazard[start], 1e-150) ** 2
+
 
 def _linked_sets(cohort: Cohort) -> list[Ints]:
     """Per cause and stratum, a label shared by baselines whose estimates are tied by a subject."""

@@ -31,15 +31,12 @@ class Units:
 
     @cached_property
     def labels(self) -> list[tuple[str, str, str]]:
-        spec, effects = self.spec, self.spec.effect_names
-        labels = [("longitudinal", m.name, term) for m in spec.markers for term in m.fixed.names]
-        labels += [("residual", marker.name, "sigma2") for marker in spec.markers]
-        labels += [("survival", c.name, term) for c in spec.causes for term in c.covariates.names]
-        for cause, included in zip(spec.cause_names, self.layout.associated, strict=True):
-            labels += [("association", cause, effects[j]) for j in np.flatnonzero(included)]
-        return labels + [
-            ("covariance", effects[j], effects[m]) for j, m in zip(*self.lower, strict=True)
-        ]
+        return parameter_labels(
+            {marker.name: marker.fixed.names for marker in self.spec.markers},
+            {cause.name: cause.covariates.names for cause in self.spec.causes},
+            self.spec.effect_names,
+            self.layout.associated,
+        )
 
     @cached_property
     def index(self) -> pd.MultiIndex:
@@ -118,6 +115,22 @@ class Units:
         j, m = self.lower
         jacobian[layout.covariance, layout.covariance] = left[j] * right[m] + left[m] * right[j]
         return jacobian
+
+
+def parameter_labels(
+    fixed: dict[str, list[str]],
+    covariates: dict[str, list[str]],
+    effects: list[str],
+    associated: Flags,
+) -> list[tuple[str, str, str]]:
+    """`fixed` has each marker's terms, and `covariates` each cause's."""
+    labels = [("longitudinal", marker, term) for marker, terms in fixed.items() for term in terms]
+    labels += [("residual", marker, "sigma2") for marker in fixed]
+    labels += [("survival", cause, term) for cause, terms in covariates.items() for term in terms]
+    for cause, included in zip(covariates, associated, strict=True):
+        labels += [("association", cause, effects[j]) for j in np.flatnonzero(included)]
+    pairs = zip(*np.tril_indices(len(effects)), strict=True)
+    return labels + [("covariance", effects[j], effects[m]) for j, m in pairs]
 
 
 def ordered_index(labels: list[tuple[str, str, str]]) -> pd.MultiIndex:

@@ -1,5 +1,83 @@
+"""The result of a fit."""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from jmfit._results import storage
 from jmfit._results.inference_methods import InferenceMethods
+from jmfit._results.plot_methods import PlotMethods
+from jmfit._typing import Seed
+
+if TYPE_CHECKING:
+    from jmfit._simulation.simulated import SimulatedData
 
 
-class JointModelResults(InferenceMethods):
-    pass
+class JointModelResults(InferenceMethods, PlotMethods):
+    """A fitted joint model, as `jmfit` and `load` return it. It is immutable and picklable."""
+
+    __module__ = "jmfit"
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        return (
+            f"<JointModelResults: {self.n_subjects:,} subjects, {len(self.markers)} marker(s), "
+            f"{len(self.causes)} cause(s), llf={self.llf:.3f}, {state}>"
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one file, which every later release can `load`.
+
+        The file holds the estimates, their covariances and the baseline hazards at the event
+        times. It holds no ids, no rows of the data and no code. It replaces `path` atomically.
+
+        Parameters
+        ----------
+        path : str or path-like
+        """
+        storage.save(self._fitted, self.cov_type, path)
+
+    def simulate(self, *, rng: Seed = None) -> "SimulatedData":
+        """Draw new random effects, measurements and events for the subjects of the fit.
+
+        Subjects keep their covariates, entry times and censoring times. One who had an event gets
+        a censoring time drawn from the others', and borrows another subject's visit times if it
+        now lives longer. The cumulative baselines are interpolated linearly.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        SimulatedData
+        """
+        from jmfit._simulation.from_fit import simulate_fit
+
+        return simulate_fit(self, rng)
+
+
+def load(
+    path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None
+) -> JointModelResults:
+    """Open a model written by `JointModelResults.save`. No code in the file is run.
+
+    Summaries, tests and prediction work as before. What needs the subjects of the fit, such as
+    residuals and the bootstrap, raises an error.
+
+    Parameters
+    ----------
+    path : str or path-like
+    context : dict, optional
+        Your own functions that the formulas call, by name. Only prediction needs them.
+
+    Returns
+    -------
+    JointModelResults
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or from a newer release with a newer format.
+    """
+    return JointModelResults(*storage.load(path, context or {}))

@@ -108,34 +108,39 @@ def summarise(fit: Estimated, alpha: float) -> Summary:
             Table(f"Marker: {marker.name}", ["", *tests, *limits], rows, caption=marker.formula)
         )
 
-    ratios = derived.hazard_ratios(fit, alpha, "sd")
-    for cause in spec.causes:
-        rows = [
-            [
-                term,
-                *_numbers(row, "estimate", "se"),
-                *_test(row),
-                *_numbers(
-                    ratios.iloc[ratios.index.get_loc((block, cause.name, term))],
-                    "hazard_ratio",
-                    "lower",
-                    "upper",
-                ),
-            ]
-            for block in ("survival", "association")
-            for _, term, row in _block(frame, block, cause.name)
-        ]
-        events = fit._fitted.estimates.account.events[cause.name]
-        strata = f", {len(cause.strata.levels)} strata" if cause.strata.nodes else ""
-        title = f"Cause: {cause.name} ({events:,} events{strata})"
-        tables.append(Table(title, ["", *tests, "HR", *limits], rows, caption=cause.formula))
+    tables += _cause_tables(fit, frame, alpha, [*tests, "HR", *limits, "HR/SD"])
     if spec.layout.associated.any():
         notes.append(
-            "HR is the cause-specific hazard ratio: per unit of a covariate, and per standard "
-            "deviation of a random effect, marker[term]. coef is always per unit."
+            "HR is the cause-specific hazard ratio per unit of a covariate or a random effect "
+            "(marker[term]). HR/SD is that per standard deviation of the random effect."
         )
     tables += _variance_tables(fit, frame, alpha, limits)
     return Summary("Joint Model Results", tables, notes)
+
+
+def _cause_tables(
+    fit: Estimated, frame: pd.DataFrame, alpha: float, header: list[str]
+) -> list[Table]:
+    per_unit = derived.hazard_ratios(fit, alpha, "unit")
+    per_sd = derived.hazard_ratios(fit, alpha, "sd")["hazard_ratio"].to_numpy()
+    rows: dict[str, list[list[str]]] = {name: [] for name in fit.causes}
+    estimates = frame.iloc[fit._spec.layout.gamma[0].start :].iterrows()
+    for ((block, cause, term), ratio), (_, row), scaled in zip(
+        per_unit.iterrows(), estimates, per_sd, strict=False
+    ):
+        ratios = [
+            *_numbers(ratio, "hazard_ratio", "lower", "upper"),
+            number(scaled) * (block == "association"),
+        ]
+        rows[cause].append([term, *_numbers(row, "estimate", "se"), *_test(row), *ratios])
+    tables = []
+    for cause, events in zip(
+        fit._spec.causes, fit._fitted.estimates.account.events.values(), strict=True
+    ):
+        strata = f", {len(cause.strata.levels)} strata" if cause.strata.nodes else ""
+        title = f"Cause: {cause.name} ({events:,} events{strata})"
+        tables.append(Table(title, ["", *header], rows[cause.name], caption=cause.formula))
+    return tables
 
 
 def _variance_tables(

@@ -1,0 +1,1 @@
+"""Accuracy of risks under competing risks and censoring, on arrays."""

@@ -1,0 +1,79 @@
+"""Outcomes in a window (landmark, horizon], with weights for censoring."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jmfit._errors import warn
+from jmfit._typing import Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Window:
+    """Subjects event-free at the landmark. G is the Kaplan-Meier estimate of not being censored.
+
+    Where an event and a censoring tie, the event comes first.
+    """
+
+    step: Ints  # each subject's time, as a position among the distinct times
+    cause: Ints  # of an event by the horizon, or -1
+    is_free: Flags  # followed past the horizon without an event
+    is_censored: Flags
+    n_steps: int  # distinct times up to the horizon
+    at_risk: Floats  # per distinct time, of being censored
+    censoring_hazard: Floats  # per distinct time
+    uncensored: Floats  # G after 0, 1, ... distinct times
+
+    @classmethod
+    def of(cls, time: Floats, cause: Ints, horizon: float, quietly: bool = False) -> "Window":
+        times, step = np.unique(time, return_inverse=True)
+        is_censored, counts = cause < 0, np.bincount(step)
+        censored = np.bincount(step, is_censored)
+        at_risk = np.maximum(len(time) - np.cumsum(counts) + censored, 1.0)
+        uncensored = np.append(1.0, np.cumprod(1 - censored / at_risk))
+        n_steps = int(np.searchsorted(times, horizon, side="right"))
+        window = cls(
+            step,
+            np.where(time <= horizon, cause, -1),
+            time > horizon,
+            is_censored,
+            n_steps,
+            at_risk,
+            censored / at_risk,
+            uncensored,
+        )
+        if not (window.is_observed or quietly):
+            warn(
+                f"No one is followed past the horizon {horizon:g}, so its scores are NaN. Choose an earlier one."
+            )
+        return window
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    @property
+    def is_observed(self) -> bool:
+        return bool(self.uncensored[self.n_steps] > 0)
+
+    @property
+    def reach(self) -> Ints:
+        """Per subject, how many distinct times it had to pass uncensored for its outcome to be known."""
+        return np.where(self.is_free, self.n_steps, self.step)
+
+    @property
+    def weights(self) -> Floats:
+        """Inverse probabilities of being uncensored; 0 for those censored within the window."""
+        known = self.is_free | (self.cause >= 0)
+        return np.divide(1.0, self.uncensored[self.reach], out=np.zeros(len(self)), where=known)
+
+    def censoring_influence(self, reach: Ints, sensitivity: Floats) -> Floats:
+        """Each subject's effect on a score through G.
+
+        `sensitivity` is the score's derivative in the log of a weight ``1 / uncensored[reach]``.
+        """
+        later = np.bincount(reach, sensitivity, minlength=len(self.uncensored))[::-1].cumsum()[
+            ::-1
+        ][1:]
+        per_subject = later / self.at_risk
+        compensator = np.append(0.0, np.cumsum(per_subject * self.censoring_hazard))
+        return self.is_censored * per_subject[self.step] - compensator[self.step + self.is_censored]

@@ -1,0 +1,191 @@
+"""Score a fit's own predictions, on given data or by cross-validation."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmfit._data.history import History, Outcomes, at_risk_in_fit, resolve_clock
+from jmfit._engine.arrays import CrossProducts, FollowUp
+from jmfit._engine.cohort import Cohort
+from jmfit._errors import DataError, warn_convergence
+from jmfit._inference.fitted import Fitted
+from jmfit._inference.refits import Refitter, run_refits
+from jmfit._metrics.scores import Window, score_row
+from jmfit._prediction.incidence import Windows
+from jmfit._prediction.risk import horizons_of, prediction_digits, times_of, windows_of
+from jmfit._threads import Threads
+from jmfit._typing import Floats, Ints, Seed
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """The risks of the subjects at risk at one landmark, and what happened to them."""
+
+    history: History
+    outcomes: Outcomes
+    horizons: Floats  # (H,) as the caller gave them
+    is_relative: bool
+    risks: Floats  # (subjects, H, K)
+
+    def window(self, horizon: int) -> Window:
+        origin = self.history.landmark if self.is_relative else 0.0
+        return Window.of(self.outcomes.stop - origin, self.outcomes.cause, self.horizons[horizon])
+
+    @property
+    def landmark(self) -> float:
+        """NaN if the subjects have their own."""
+        landmark = self.history.landmark
+        return float(landmark[0]) if np.ptp(landmark) == 0 else np.nan
+
+
+def landmarks_to_score(landmark: Any, horizons: Any, relative: bool) -> list[tuple[Any, Floats]]:
+    """Each landmark with the horizons that follow it."""
+    horizons = times_of(horizons, "horizons")
+    if isinstance(landmark, str | pd.Series | dict):
+        if not relative:
+            raise ValueError(
+                "To score with a landmark per subject, give horizons from it: relative=True."
+            )
+        pairs = [(landmark, horizons)]
+    else:
+        pairs = [
+            (float(s), horizons[horizons > (0 if relative else s)])
+            for s in times_of(landmark, "landmark")
+        ]
+    used = {float(horizon) for _, own in pairs for horizon in own}
+    if len(used) < len(horizons) or not all(len(own) for _, own in pairs):
+        raise ValueError(
+            "Every horizon must be after a landmark. Horizons are absolute times; pass relative=True "
+            "to count them from the landmark."
+        )
+    return pairs
+
+
+def predict(
+    fitted: Fitted,
+    history: History,
+    outcomes: Outcomes,
+    horizons: Floats,
+    relative: bool,
+    threads: Threads,
+) -> Predicted:
+    windows = windows_of(fitted, history, horizons_of(history, horizons, relative))
+    risks = windows.risks(fitted.estimates.params, prediction_digits(fitted), threads)
+    return Predicted(
+        history, outcomes, horizons, relative, risks[np.argsort(windows.cohort.members)]
+    )
+
+
+def score_frame(predictions: Iterable[Predicted], causes: list[str]) -> pd.DataFrame:
+    rows = []
+    for own in predictions:
+        for at, horizon in enumerate(own.horizons):
+            window = own.window(at)
+            offset = own.landmark if own.is_relative and np.isfinite(own.landmark) else 0.0
+            for k, cause in enumerate(causes):
+                keys = {"landmark": own.landmark, "horizon": offset + horizon, "cause": cause}
+                rows.append(keys | score_row(window, k, own.risks[:, at, k]))
+    return pd.DataFrame(rows)
+
+
+@dataclass(frozen=True)
+class _HeldOut:
+    """One fold's subjects at one landmark."""
+
+    cross: CrossProducts
+    follow_up: FollowUp
+    landmark: Floats
+    horizons: Floats
+
+
+def _held_out(history: History, horizons: Floats, subjects: Ints) -> _HeldOut:
+    cross = replace(history.cross, table=history.cross.table[subjects])
+    return _HeldOut(
+        cross, history.follow_up.take(subjects), history.landmark[subjects], horizons[subjects]
+    )
+
+
+def _run_fold(
+    refitter: Refitter, task: tuple[Ints, list[_HeldOut], float], threads: Threads
+) -> tuple[bool, list[Floats]] | None:
+    training, held_out, digits = task
+    refit, layout, found = refitter.refit(training, threads), refitter.spec.layout, []
+    if refit.params is None:
+        return None
+    for own in held_out:
+        risks = np.empty((*own.horizons.shape, layout.n_causes))
+        if len(risks):
+            cohort = Cohort.of(layout, own.cross, own.follow_up, events=refit.events)
+            windows = Windows(cohort, own.landmark[cohort.members], own.horizons[cohort.members])
+            risks[cohort.members] = windows.risks(refit.params, digits, threads)
+        found.append(risks)
+    return refit.is_sound, found
+
+
+def _assign_folds(folds: Any, ids: pd.Index, cause: Ints, rng: Seed) -> Ints:
+    if isinstance(folds, pd.Series | dict):
+        codes = pd.factorize(pd.Series(folds).reindex(ids), sort=True)[0]
+        if (codes < 0).any() or not codes.any():
+            raise ValueError("folds must put every subject, by id, into one of two or more folds.")
+        return codes
+    if not isinstance(folds, Integral) or not 2 <= int(folds) <= len(ids):
+        raise ValueError(
+            f"folds must be from 2 to {len(ids)}, or a Series from id to fold, not {folds!r}."
+        )
+    # Dealing the subjects out cause by cause gives each fold its share of the events.
+    order = np.lexsort((np.random.default_rng(rng).random(len(ids)), cause))
+    return np.argsort(order) % int(folds)
+
+
+def cross_validated(
+    fitted: Fitted,
+    windows: Sequence[tuple[Any, Floats]],
+    relative: bool,
+    folds: Any,
+    rng: Seed,
+    **running: Any,
+) -> list[Predicted]:
+    (dataset, _), refitter = fitted.data("cross_validate"), Refitter.of(fitted, "cross_validate")
+    clock = resolve_clock(dataset.spec, None, None)
+    fold = _assign_folds(
+        folds, dataset.ids, dataset.intervals.cause[dataset.intervals.is_last], rng
+    )
+    at_risk = [at_risk_in_fit(dataset, landmark, clock) for landmark, _ in windows]
+    horizons = [
+        horizons_of(history, own, relative)
+        for (history, _), (_, own) in zip(at_risk, windows, strict=True)
+    ]
+    fold_of = [fold[dataset.ids.get_indexer(history.ids)] for history, _ in at_risk]
+    tasks = [
+        (
+            np.flatnonzero(fold != held),
+            [
+                _held_out(history, times, np.flatnonzero(own == held))
+                for (history, _), times, own in zip(at_risk, horizons, fold_of, strict=True)
+            ],
+            prediction_digits(fitted),
+        )
+        for held in range(fold.max() + 1)
+    ]
+    results = run_refits(_run_fold, refitter, tasks, label="Cross-validation", **running)
+    if None in results:
+        raise DataError(
+            "A fold holds all the events of a cause, or all the measurements of a marker, so the "
+            "others cannot be fitted. Merge the rare cause, or choose other folds."
+        )
+    if unsound := sum(not is_sound for is_sound, _ in results):
+        warn_convergence(
+            f"{unsound} of {len(results)} folds' fits did not converge to finite estimates. Their "
+            "predictions are scored as they are; a smaller model would be more stable."
+        )
+    predictions = []
+    for at, ((history, outcomes), (_, own)) in enumerate(zip(at_risk, windows, strict=True)):
+        risks = np.empty((*horizons[at].shape, dataset.spec.layout.n_causes))
+        for held, (_, found) in enumerate(results):
+            risks[fold_of[at] == held] = found[at]
+        predictions.append(Predicted(history, outcomes, own, relative, risks))
+    return predictions

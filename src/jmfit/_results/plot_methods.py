@@ -1,0 +1,1 @@
+from jmfit._results.prediction_methods import PredictionMethods as PlotMethods

@@ -1,0 +1,1 @@
+"""Data from given or fitted parameters."""

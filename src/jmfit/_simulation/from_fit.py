@@ -1,0 +1,236 @@
+"""Simulate from a fitted model, for the subjects of the fit."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmfit._data import clocks
+from jmfit._data.columns import Profile
+from jmfit._data.dataset import Dataset
+from jmfit._data.history import resolve_clock
+from jmfit._data.intervals import Intervals
+from jmfit._data.sources import Source
+from jmfit._data.spec import MarkerSpec
+from jmfit._formulas.evaluation import columns_of, required_columns
+from jmfit._formulas.model_formulas import split_at_tilde
+from jmfit._formulas.values import Column, Labels, Rows, is_missing, merge_levels, pick
+from jmfit._inference.fitted import Estimates
+from jmfit._metrics.window import Window
+from jmfit._prediction.trajectories import last_known_rows
+from jmfit._results.base import Estimated
+from jmfit._results.residuals import with_rows
+from jmfit._simulation.simulated import SimulatedData, first_events
+from jmfit._typing import Floats, Ints, Seed
+
+_INVERSES: dict[str, Callable[[Floats], Floats]] = {
+    "log": np.exp,
+    "log2": np.exp2,
+    "log10": lambda y: 10.0**y,
+    "log1p": np.expm1,
+}
+
+
+def simulate_fit(fit: Estimated, rng: Seed) -> SimulatedData:
+    dataset, estimates, units = (
+        with_rows(fit._fitted, "simulate"),
+        fit._fitted.estimates,
+        fit._fitted.units,
+    )
+    spec, params, random = dataset.spec, estimates.params, np.random.default_rng(rng)
+    if spec.clock.time is not None:
+        resolve_clock(spec, None, None)
+    z = random.standard_normal((len(dataset.ids), spec.layout.q))
+    rows = _draw_follow_up(dataset, estimates, z @ (params.alpha @ params.factor).T, random)
+    effects, values = z @ (units.random @ params.factor).T, fit.params.to_numpy()
+    frames, formulas = {}, {}
+    for source in dict.fromkeys(dataset.sources):
+        own = [g for g, other in enumerate(dataset.sources) if other is source]
+        subject, visits = _draw_visits(
+            dataset, source, [spec.markers[g] for g in own], rows, random
+        )
+        covariates = [node for g in own for node in spec.markers[g].covariate_nodes]
+        names = dict.fromkeys([*filter(None, [spec.clock.time]), *columns_of(*covariates)])
+        columns = {spec.id_column: dataset.ids[subject]}
+        columns |= {name: _as_given(visits.columns[name], source.profiles[name]) for name in names}
+        for g in own:
+            marker, layout = spec.markers[g], spec.layout
+            needed = required_columns(marker.response, *marker.covariate_nodes)
+            used = ~np.any([is_missing(visits.columns[name]) for name in needed], axis=0)
+            taken, y = visits.take(used), np.full(visits.size, np.nan)
+            y[used] = values[layout.fixed_slices[g]] @ marker.fixed.matrix(taken)
+            y[used] += (
+                marker.random.matrix(taken).T * effects[subject[used], layout.random_slices[g]]
+            ).sum(axis=1)
+            y += np.sqrt(values[layout.sigma2][g]) * random.standard_normal(len(y))
+            name, y, formulas[marker.name] = _response(marker, y, columns)
+            columns[name] = y
+        frames[source] = pd.DataFrame(columns)
+    outcomes, left = _outcome_frame(dataset, rows)
+    data = (
+        frames[dataset.sources[0]] if dataset.is_one_table else [frames[s] for s in dataset.sources]
+    )
+    if dataset.is_one_table and len(outcomes) == data[spec.id_column].nunique() == len(dataset.ids):
+        merged = data.merge(outcomes)  # loses rows if a column that both have differs
+        data, outcomes = (merged, None) if len(merged) == len(data) else (data, outcomes)
+    surv_formulas = {
+        cause.name: f"{left} ~{split_at_tilde(cause.formula)[1]}" for cause in spec.causes
+    }
+    return SimulatedData(
+        data=data,
+        surv_data=outcomes,
+        long_formulas={name: formulas[name] for name in spec.marker_names},
+        surv_formula=surv_formulas
+        if len(set(surv_formulas.values())) > 1
+        else surv_formulas[spec.causes[0].name],
+        options=_options(dataset),
+        params=fit.params.rename("truth"),
+        random_effects=pd.DataFrame(effects, dataset.ids.copy(), spec.effect_names),
+    )
+
+
+def _censoring_times(rows: Intervals, random: np.random.Generator) -> Floats:
+    """Each subject's own, or after an event a draw from the reverse Kaplan-Meier estimate."""
+    entry = np.maximum(rows.start[rows.is_first], 0.0)
+    exits, cause = rows.stop[rows.is_last], rows.cause[rows.is_last]
+    lengths, window = np.unique(exits - entry), Window.of(exits - entry, cause, 0.0, quietly=True)
+    level = window.uncensored[window.step] * random.random(len(exits))
+    drawn = lengths[np.minimum(np.searchsorted(-window.uncensored[1:], -level), len(lengths) - 1)]
+    return np.where(cause < 0, exits, np.maximum(entry + drawn, exits))
+
+
+def _draw_follow_up(
+    dataset: Dataset, estimates: Estimates, log_frailty: Floats, random: np.random.Generator
+) -> Intervals:
+    rows, follow_up, params = dataset.intervals, dataset.follow_up, estimates.params
+    stop = rows.stop.copy()
+    stop[rows.is_last] = _censoring_times(rows, random)
+    start = np.where(np.isfinite(rows.start), rows.start, 0.0)
+    candidates = np.full((len(estimates.events), len(stop)), np.inf)
+    for k, events in enumerate(estimates.events):
+        log_hazard = follow_up.covariates[k] @ params.gamma[k] + log_frailty[follow_up.subject, k]
+        needed = random.standard_exponential(len(stop)) * np.exp(-log_hazard)
+        for stratum in np.flatnonzero(np.diff(events.bounds)):
+            own, times = follow_up.strata[k] == stratum, events.stratum(stratum)
+            knots = np.append(start[own].min(), events.times[times])
+            hazard = np.append(0.0, np.cumsum(np.exp(params.log_jumps[k][times])))
+            reached = (
+                np.interp(start[own], knots, hazard) * np.isfinite(rows.start[own]) + needed[own]
+            )
+            candidates[k, own] = np.interp(reached, hazard, knots, right=np.inf)
+    soonest = start + np.isfinite(rows.start) * 1e-11 * np.abs(stop).max()
+    remains, stop, cause = first_events(follow_up.subject, stop, np.maximum(candidates, soonest))
+    return replace(rows, stop=stop, cause=cause).take(remains)
+
+
+def _draw_visits(
+    dataset: Dataset,
+    source: Source,
+    markers: list[MarkerSpec],
+    rows: Intervals,
+    random: np.random.Generator,
+) -> tuple[Ints, Rows]:
+    """Visits up to the new exit times. A response is missing where it will not be measured."""
+    visits, time = source.visits, dataset.spec.clock.time
+    kept = np.flatnonzero(visits.subject >= 0)
+    if time is None:
+        return visits.subject[kept], visits.rows.take(kept)
+    times, n = np.asarray(visits.rows.columns[time]), len(dataset.ids)
+    origin = clocks.origins(dataset.spec.clock.origin or 0.0, dataset.intervals)
+    old, new = (own.stop[own.is_last] - origin for own in (dataset.intervals, rows))
+    kept = kept[~visits.late[kept]]
+    kept = kept[np.argsort(visits.subject[kept], kind="stable")]
+    # Who now lives longer goes on with the visits of someone who was followed at least as long.
+    longer, by_length = np.flatnonzero(new > old), np.argsort(old)
+    donors = by_length[
+        random.integers(np.minimum(np.searchsorted(old[by_length], new[longer]), n - 1), n)
+    ]
+    bounds = np.searchsorted(visits.subject[kept], np.arange(n + 1))
+    sizes = bounds[donors + 1] - bounds[donors]
+    taker = np.repeat(longer, sizes)
+    lent = kept[np.arange(len(taker)) + np.repeat(bounds[donors] - np.cumsum(sizes) + sizes, sizes)]
+    taker, lent = taker[times[lent] > old[taker]], lent[times[lent] > old[taker]]
+    subject, pattern = np.append(visits.subject[kept], taker), np.append(kept, lent)
+    order = np.lexsort((times[pattern], subject))
+    order = order[~(times[pattern] > new[subject])[order]]
+    from_pattern = {time, *columns_of(*(marker.response for marker in markers))}
+    columns = {}
+    for name, column in visits.rows.columns.items():
+        borrowed = lent if name in from_pattern else last_known_rows(source, time, name, n)[taker]
+        columns[name] = pick(column, np.append(kept, borrowed)[order])
+    return subject[order], Rows(len(order), columns)
+
+
+def _as_given(column: Column, profile: Profile) -> Any:
+    if isinstance(column, Labels):
+        levels = merge_levels([column], column.levels)
+        return pd.Categorical.from_codes(column.positions(levels), levels)
+    return pd.array(column, dtype="boolean") if profile.kind == "logical" else column
+
+
+def _response(marker: MarkerSpec, y: Floats, taken: dict[str, Any]) -> tuple[str, Floats, str]:
+    """The column to write and its formula: the fit's own, if the left side can be undone."""
+    node, values = marker.response, y
+    if (
+        node.kind == "call"
+        and len(node.children) == 1
+        and node.value.removeprefix("np.") in _INVERSES
+    ):
+        with np.errstate(over="ignore"):
+            node, values = node.children[0], _INVERSES[node.value.removeprefix("np.")](y)
+    if node.kind == "column" and node.value not in taken:
+        return node.value, values, marker.formula
+    name = f"{marker.name} (simulated)".replace("`", "")
+    return name, y, f"`{name}` ~{split_at_tilde(marker.formula)[1]}"
+
+
+def _outcome_frame(dataset: Dataset, rows: Intervals) -> tuple[Any, str]:
+    """The rows of follow-up, and the left side of their formula."""
+    spec, table, outcome = dataset.spec, rows.table, dataset.spec.outcome
+    nodes = [
+        node for cause in spec.causes for node in (*cause.covariates.nodes, *cause.strata.nodes)
+    ]
+    columns = {spec.id_column: table.ids[table.codes]}
+    columns |= {
+        name: _as_given(table.rows.columns[name], table.profiles[name])
+        for name in columns_of(*nodes)
+    }
+    if isinstance(origin := spec.clock.origin, str) and origin not in columns_of(
+        *filter(None, [outcome.start])
+    ):
+        columns[origin] = table.rows.columns[origin]
+    labels = [_censoring_label(dataset), *spec.cause_names]
+    status: Any = pd.Categorical.from_codes(rows.cause + 1, labels)
+    if all(label.isdigit() for label in labels):
+        status = status.astype(int)
+    names = []
+    for node, values in (
+        (outcome.start, rows.start),
+        (outcome.stop, rows.stop),
+        (outcome.status, status),
+    ):
+        if node is not None:
+            is_plain = node.kind == "column" and node.value not in columns
+            name = node.value if is_plain else f"{node.text} (simulated)".replace("`", "")
+            columns[name] = values
+            names.append(name if name.replace(".", "_").isidentifier() else f"`{name}`")
+    if isinstance(origin, str):
+        columns.setdefault(origin, table.rows.columns[origin])
+    return pd.DataFrame(columns), f"Surv({', '.join(names)})"
+
+
+def _censoring_label(dataset: Dataset) -> str:
+    return next(iter(dataset.spec.outcome.censored), "censored")
+
+
+def _options(dataset: Dataset) -> dict[str, Any]:
+    spec = dataset.spec
+    return {
+        "time": spec.clock.time,
+        "time_origin": spec.clock.origin,
+        "censored": _censoring_label(dataset),
+        "associations": {cause.name: cause.markers for cause in spec.causes},
+        "context": dataset.variables,
+    }

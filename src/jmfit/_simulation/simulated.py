@@ -1,0 +1,74 @@
+"""What a simulation returns, and the step that all simulations share."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jmfit._typing import Flags, Floats, Ints
+
+if TYPE_CHECKING:
+    from jmfit._results.results import JointModelResults
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedData:
+    """Simulated data, the model that they came from, and the truth.
+
+    Attributes
+    ----------
+    data : pandas.DataFrame, or list of them
+        One row per visit. It has the survival columns too, unless `surv_data` is set.
+    surv_data : pandas.DataFrame or None
+        The rows of follow-up, where they do not fit into `data`.
+    long_formulas : dict
+    surv_formula : str or dict
+    options : dict
+        The other arguments that `jmfit` needs for this model, such as ``time_origin``.
+    params : pandas.Series
+        The true parameters, labelled like a fit's.
+    random_effects : pandas.DataFrame
+        The true random effects, one row per subject.
+    """
+
+    data: Any
+    surv_data: pd.DataFrame | None
+    long_formulas: dict[str, str]
+    surv_formula: str | dict[str, str]
+    options: dict[str, Any]
+    params: pd.Series
+    random_effects: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"<SimulatedData: {len(self.random_effects):,} subjects, markers {list(self.long_formulas)}>"
+
+    def fit(self, **options: Any) -> "JointModelResults":
+        """Fit the model that made the data.
+
+        Parameters
+        ----------
+        **options
+            Passed to `jmfit`.
+
+        Returns
+        -------
+        JointModelResults
+        """
+        from jmfit._model import jmfit
+
+        options = {"surv_data": self.surv_data, **self.options, **options}
+        return jmfit(self.long_formulas, self.surv_formula, self.data, **options)
+
+
+def first_events(subject: Ints, stop: Floats, candidates: Floats) -> tuple[Flags, Floats, Ints]:
+    """End each subject's follow-up at its first event.
+
+    `candidates` (K, rows) holds when each cause would strike, from each row's start at that row's
+    hazard. Returns which rows remain, and all rows' stops and causes.
+    """
+    earliest = candidates.min(axis=0)
+    has_event = earliest <= stop
+    before = np.cumsum(has_event) - has_event
+    remains = before == before[np.searchsorted(subject, subject)]
+    return remains, np.minimum(earliest, stop), np.where(has_event, candidates.argmin(axis=0), -1)
