@@ -11,6 +11,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
 _REORDERING = {"reassoc", "contract", "nsz", "arcp"}
+# Without numba's runtime a kernel cannot allocate, and array views cost no atomic counts.
+_COMMON: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
 
 
 class _Notice(event.Listener):
@@ -35,8 +42,7 @@ event.register("numba:compile", _Notice())
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    # Without numba's runtime a kernel cannot allocate, and array views cost no atomic counts.
-    options |= {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    options |= _COMMON
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no directory is writable
@@ -46,6 +52,17 @@ def _compile(function: Function, **options: Any) -> Function:
 def kernel(function: Function) -> Function:
     """Compile a function that allocates nothing and whose sums may be reordered."""
     return _compile(function, fastmath=_REORDERING)
+
+
+def helper(function: Function) -> Function:
+    """As `kernel`, for a function that only kernels call. It is cached as a part of them."""
+    options = _COMMON | {"fastmath": _REORDERING, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def strict_helper(function: Function) -> Function:
+    """As `strict_kernel`, for a function that only kernels call."""
+    return cast(Function, numba.njit(**_COMMON, fastmath=False, no_cpython_wrapper=True)(function))
 
 
 def strict_kernel(function: Function) -> Function:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from jmfit._engine.arrays import CrossProducts, FollowUp
+from jmfit._engine.lanes import LANES
 from jmfit._engine.parameters import Layout, Parameters
 from jmfit._engine.risk_sets import EventTimes, RiskSets
 from jmfit._threads import Item, Result, Threads, spans
@@ -114,12 +115,12 @@ class Cohort:
             np.maximum.at(last, strata, self.rows.stop)
         return found
 
-    def blocks(self, largest: int = 1024) -> list[slice]:
+    def blocks(self, largest: int = 1008) -> list[slice]:
         """Blocks whose matrices fit in cache. They do not depend on the number of threads."""
-        size = int(np.clip(120_000 // self.layout.q**2, 64, largest))
+        size = min(largest, max(120_000 // self.layout.q**2, 240))
         if self.layout.rank > 3:  # the nodes are many, and Ctrl-C waits for a block
-            size = 64
-        return spans(len(self), size - 8)  # not a power of two, which would thrash the cache
+            size = 240 if self.layout.rank < 6 else 48
+        return spans(len(self), size // LANES * LANES)
 
     def map(
         self, threads: Threads, work: Callable[[Item], Result], items: Iterable[Item]

@@ -9,15 +9,14 @@ import numpy as np
 
 from jmfit._engine.baseline_system import BaselineSystem
 from jmfit._engine.cohort import Cohort
+from jmfit._engine.lanes import LANES
 from jmfit._engine.louis import LouisSums, ScoreLayout, louis_block
 from jmfit._engine.outcome_posterior import feature_slices
-from jmfit._engine.parameters import Parameters, triangular_factor
+from jmfit._engine.parameters import Parameters, consecutive, symmetric, triangular_factor
 from jmfit._engine.posterior import JointPosterior
 from jmfit._engine.risk_sets import RiskSetSum
 from jmfit._threads import Threads, add_up, spans
 from jmfit._typing import Floats
-
-_COLUMNS_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
@@ -50,27 +49,36 @@ def observed_information(
     joint = JointPosterior(cohort, params, digits, threads)
     sums, baseline, coupling = _sum_over_subjects(joint, scores, threads)
 
-    drift = np.empty(coupling.shape)
-
-    def solve(part: slice) -> None:
-        drift[:, part] = baseline.solve(coupling[:, part])
-
-    baseline.expected_events  # noqa: B018  (computed once, before the threads need it)
-    list(cohort.map(threads, solve, spans(scores.size, _COLUMNS_AT_ONCE)))
-    explained = sum(
-        cohort.map(threads, lambda part: coupling[part].T @ drift[part], spans(len(drift), 8192))
-    )
+    drift, explained = _profile_out(baseline, coupling, threads)
 
     # The score for log sigma2 is its linear part less half the marker's L_jl times their scores.
     combine = np.eye(scores.size)
     own = cohort.layout.p + cohort.layout.marker_of_random[rows]
     combine[np.r_[scores.factor], own] = -factor[rows, columns] / 2
-    subtracted = _score_covariance(sums, scores) + (explained + explained.T) / 2
+    subtracted = _score_covariance(sums, scores) + explained
     information = _complete_information(joint, sums, scores, baseline.frailty)
     information -= combine.T @ subtracted @ combine
     chain = _chain_rule(params, scores)
     profile = chain.T @ information @ chain - _curvature_of_loadings(sums, scores)
     return Information(params, scores, (profile + profile.T) / 2, baseline, drift, combine @ chain)
+
+
+def _profile_out(
+    baseline: BaselineSystem, coupling: Floats, threads: Threads
+) -> tuple[Floats, Floats]:
+    """``I_LL^-1 I_Lp``, written over `coupling` as it can be large, and ``I_pL`` times that."""
+    explained = np.zeros((coupling.shape[1],) * 2)
+
+    def solve(part: slice) -> Floats:
+        solution = baseline.solve(coupling[:, part])
+        explained[part, : part.stop] = solution.T @ coupling[:, : part.stop]
+        return solution
+
+    # From the last columns to the first, so that what is overwritten is no longer needed.
+    parts = spans(coupling.shape[1], LANES)[::-1]
+    for part, solution in zip(parts, baseline.cohort.map(threads, solve, parts), strict=True):
+        coupling[:, part] = solution
+    return coupling, symmetric(np.tril(explained))
 
 
 def _sum_over_subjects(
@@ -83,18 +91,19 @@ def _sum_over_subjects(
     e = feature_slices(scores.layout.rank, causes)[2]
     jumps = [np.exp(log_jumps) for log_jumps in joint.params.log_jumps]
     relative = [exposure.relative for exposure in joint.exposures]
-    baseline = BaselineSystem(cohort, jumps, relative, frailty, frailty_cov)
-    coupling = np.zeros((baseline.parts[-1].stop, scores.size))
+    jump_parts = consecutive([*map(len, jumps)])
+    coupling = np.zeros((jump_parts[-1].stop, scores.size))
     at_risk = [
         RiskSetSum(sets, coupling[part])
-        for sets, part in zip(cohort.risk_sets, baseline.parts, strict=True)
+        for sets, part in zip(cohort.risk_sets, jump_parts, strict=True)
     ]
 
     def work(block: slice) -> tuple[slice, LouisSums, Floats]:
         sums, posterior, with_frailty = louis_block(joint, scores, block)
-        frailty[:, block] = posterior.moments.frailty
-        frailty_cov[block] = posterior.moments.features[e, e].transpose(2, 0, 1)
-        return block, sums, np.ascontiguousarray(with_frailty.swapaxes(1, 2))
+        n = block.stop - block.start
+        frailty[:, block] = posterior.moments.frailty[:, :n]
+        frailty_cov[block] = posterior.moments.features[e, e, :n].transpose(2, 0, 1)
+        return block, sums, with_frailty
 
     def collect(block: slice, sums: LouisSums, with_frailty: Floats) -> LouisSums:
         rows = cohort.rows_of(block)
@@ -103,7 +112,7 @@ def _sum_over_subjects(
             at_risk[k].add(rows, relative[k][rows], with_frailty[k], owner)
         return sums
 
-    parts = cohort.map(threads, work, cohort.blocks(largest=256))
+    parts = cohort.map(threads, work, cohort.blocks(largest=240))
     sums = add_up(collect(*part) for part in parts)
 
     def finish(k: int) -> None:
@@ -116,7 +125,7 @@ def _sum_over_subjects(
         total *= jumps[k][:, None]
 
     list(cohort.map(threads, finish, range(causes)))
-    return sums, baseline, coupling
+    return sums, BaselineSystem(cohort, jumps, relative, frailty, frailty_cov), coupling
 
 
 def _triangle_position(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -140,9 +149,8 @@ def _score_covariance(sums: LouisSums, scores: ScoreLayout) -> Floats:
     with_linear = -sums.linear_z_mean.reshape(-1, q, q + causes)[:, z, y]
     with_linear[:, :m] += sums.linear_a_mean.reshape(-1, q, q)[:, y[:m], z[:m]]
 
-    cov, split = sums.between.copy(), scores.loading.start
-    cov[:split, split:] = cov[split:, :split].T
-    cov[scores.linear, scores.linear] += sums.linear_linear
+    cov = sums.between.copy()
+    cov[scores.linear, scores.linear] += symmetric(sums.linear_linear)
     cov[scores.linear, both] += with_linear
     cov[both, scores.linear] += with_linear.T
     cov[both, both] += products
@@ -177,7 +185,7 @@ def _complete_information(
         loading, covariates = scores.loading_of(k), cohort.rows.covariates[k]
         expected = joint.exposures[k].per_row * cohort.per_row(frailty[k])
         information[gamma, gamma] = (covariates.T * expected) @ covariates
-        information[loading, loading] = sums.hazard_z_z[k]
+        information[loading, loading] = symmetric(sums.hazard_z_z[k])
         own = slice(gamma.start - scores.loading.stop, gamma.stop - scores.loading.stop)
         information[gamma, loading] = sums.gamma_z[own]
         information[loading, gamma] = sums.gamma_z[own].T

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmfit._compile import strict_kernel
+from jmfit._compile import strict_helper
 from jmfit._typing import Floats
 
 _DEPENDENT = 1e-14  # squared sine under which a cause's direction adds no axis
@@ -34,7 +34,7 @@ def empty_subject(causes: int, q: int) -> Subject:
     return Subject(*(np.zeros(shape) for shape in shapes))  # type: ignore[arg-type]
 
 
-@strict_kernel
+@strict_helper
 def reduce_dimension(subject: Subject) -> None:
     """Thin QR factorisation by Gram-Schmidt. Directions may be dependent, or all zero."""
     basis, loading = subject.basis, subject.loading
@@ -63,7 +63,7 @@ def reduce_dimension(subject: Subject) -> None:
             found += 1
 
 
-@strict_kernel
+@strict_helper
 def find_mode(subject: Subject, cause: int, tolerance: float) -> None:
     """Damped Newton from u = 0, until the squared step in SDs is under `tolerance`."""
     loading, hazard, mode, step = subject.loading, subject.hazard, subject.mode, subject.step
@@ -112,14 +112,14 @@ def find_mode(subject: Subject, cause: int, tolerance: float) -> None:
             break
 
 
-@strict_kernel
+@strict_helper
 def _rotate(matrix: Floats, a: int, b: int, cosine: float, sine: float) -> None:
     for j in range(matrix.shape[1]):
         first, second = matrix[a, j], matrix[b, j]
         matrix[a, j], matrix[b, j] = cosine * first - sine * second, sine * first + cosine * second
 
 
-@strict_kernel
+@strict_helper
 def find_axes(subject: Subject) -> float:
     """Whiten by the curvature and turn to the log hazards' principal axes; return the volume.
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmfit._compile import kernel
+from jmfit._compile import helper, kernel
 from jmfit._engine.outcome_mode import (
     Subject,
     empty_subject,
@@ -39,7 +39,7 @@ class Moments(NamedTuple):
     frailty: Floats  # (K, n) E[e_k]
     tilted: Floats  # (K, r, n) E[e_k v] / E[e_k]
     features: Floats  # (F, F, n) covariance of `feature_slices`; (0, 0, n) unless asked for
-    coarse: Ints  # (1,) subjects whose rule had to be smaller than they need
+    coarse: Ints  # (n,) 1 where the rule had to be smaller than the subject needs
 
 
 class Nodes(NamedTuple):
@@ -70,44 +70,48 @@ def empty_nodes(grid: Grid, causes: int, n_features: int = 0) -> Nodes:
     return Nodes(*(np.empty(shape) for shape in shapes))  # type: ignore[arg-type]
 
 
-def posterior_modes(
-    centre: Floats, directions: Floats, exposure: Floats, cause: Ints, tolerance: float
-) -> Modes:
-    """Log hazards given the markers are `centre` (K, n) plus `directions` (K, q, n) times noise."""
-    causes, q, n = directions.shape
-    r = min(causes, q)
-    shapes = [(r, q, n), (r, n), (r, r, n), (r, causes, n), (causes, n), n]
-    modes = Modes(*(np.empty(shape) for shape in shapes))  # type: ignore[arg-type]
-    _find_modes(centre, directions, exposure, cause, tolerance, empty_subject(causes, q), modes)
-    return modes
+class OutcomeModel:
+    """Room for `width` subjects. Fill `exposure` and `cause`, find the modes, then take moments."""
 
+    def __init__(self, causes: int, q: int, width: int) -> None:
+        self._sizes = r, _, n = min(causes, q), causes, width
+        self.exposure, self.cause = np.empty((causes, n)), np.empty(n, dtype=np.int64)
+        shapes = [(r, q, n), (r, n), (r, r, n), (r, causes, n), (causes, n), n]
+        self.modes = Modes(*(np.empty(shape) for shape in shapes))  # type: ignore[arg-type]
+        self._subject = empty_subject(causes, q)
+        self._quadrature: tuple[Grid, Nodes, Moments] | None = None
 
-def normal_moments(modes: Modes, exposure: Floats) -> Moments:
-    """Moments under the normal approximation, with the Laplace approximation as `llf`."""
-    r, n = modes.mode.shape
-    centre = np.minimum(modes.centre, 300.0)
-    return Moments(
-        llf=modes.log_scale - (exposure * np.exp(centre)).sum(axis=0),
-        mean=np.zeros((r, n)),
-        cov=np.repeat(np.eye(r)[:, :, None], n, axis=2),
-        frailty=np.exp(np.minimum(centre + 0.5 * (modes.loading**2).sum(axis=0), 300.0)),
-        tilted=modes.loading.swapaxes(0, 1),
-        features=np.empty((0, 0, n)),
-        coarse=np.zeros(1, dtype=np.int64),
-    )
+    def find_modes(self, centre: Floats, directions: Floats, tolerance: float) -> None:
+        """Log hazards given the markers are `centre` (K, n) plus `directions` (K, q, n) times noise."""
+        _find_modes(
+            centre, directions, self.exposure, self.cause, tolerance, self._subject, self.modes
+        )
 
+    def normal(self) -> Moments:
+        """Moments under the normal approximation, with the Laplace approximation as `llf`."""
+        (r, _, n), modes = self._sizes, self.modes
+        centre = np.minimum(modes.centre, 300.0)
+        return Moments(
+            llf=modes.log_scale - (self.exposure * np.exp(centre)).sum(axis=0),
+            mean=np.zeros((r, n)),
+            cov=np.repeat(np.eye(r)[:, :, None], n, axis=2),
+            frailty=np.exp(np.minimum(centre + 0.5 * (modes.loading**2).sum(axis=0), 300.0)),
+            tilted=np.ascontiguousarray(modes.loading.swapaxes(0, 1)),
+            features=np.empty((0, 0, n)),
+            coarse=np.zeros(n, dtype=np.int64),
+        )
 
-def exact_moments(
-    modes: Modes, exposure: Floats, cause: Ints, digits: float, with_features: bool
-) -> Moments:
-    """Moments by adaptive Gauss-Hermite quadrature."""
-    r, causes, n = modes.loading.shape
-    size = feature_slices(r, causes)[-1].stop if with_features else 0
-    shapes = [n, (r, n), (r, r, n), (causes, n), (causes, r, n), (size, size, n)]
-    moments = Moments(*(np.empty(shape) for shape in shapes), np.zeros(1, dtype=np.int64))  # type: ignore
-    grid = empty_grid(r)
-    _integrate(modes, exposure, cause, digits, grid, empty_nodes(grid, causes, size), moments)
-    return moments
+    def exact(self, digits: float, with_features: bool) -> Moments:
+        """Moments by adaptive Gauss-Hermite quadrature. Every call must have the same arguments."""
+        if self._quadrature is None:
+            r, causes, n = self._sizes
+            size = feature_slices(r, causes)[-1].stop if with_features else 0
+            shapes = [n, (r, n), (r, r, n), (causes, n), (causes, r, n), (size, size, n)]
+            moments = Moments(*(np.empty(shape) for shape in shapes), np.zeros(n, dtype=np.int64))  # type: ignore
+            grid = empty_grid(r)
+            self._quadrature = grid, empty_nodes(grid, causes, size), moments
+        _integrate(self.modes, self.exposure, self.cause, digits, *self._quadrature)
+        return self._quadrature[-1]
 
 
 @kernel
@@ -143,7 +147,7 @@ def _find_modes(
         out.log_scale[i] = log_scale + (subject.centre[cause[i]] if cause[i] >= 0 else 0.0)
 
 
-@kernel
+@helper
 def _combine(target: Floats, constant: float, slopes: Floats, points: Floats) -> None:
     """``target = constant + slopes @ points``, over the first nodes of `points`."""
     slope, along = slopes[0], points[0]
@@ -155,13 +159,13 @@ def _combine(target: Floats, constant: float, slopes: Floats, points: Floats) ->
             target[node] += slope * along[node]
 
 
-@kernel
+@helper
 def multiply(target: Floats, left: Floats, right: Floats) -> None:
     for node in range(len(target)):
         target[node] = left[node] * right[node]
 
 
-@kernel
+@helper
 def place_nodes(
     modes: Modes, exposure: Floats, cause: int, i: int, digits: float, grid: Grid, nodes: Nodes
 ) -> tuple[int, float]:
@@ -207,7 +211,7 @@ def place_nodes(
     return count, log_constant
 
 
-@kernel
+@helper
 def _feature_covariance(
     i: int, count: int, total: float, v: Floats, nodes: Nodes, out: Moments
 ) -> None:
@@ -248,7 +252,7 @@ def _integrate(
     v = grid.nodes
     for i in range(n):
         count, log_constant = place_nodes(modes, exposure, cause[i], i, digits, grid, nodes)
-        out.coarse[0] += grid.built[rank + 1]
+        out.coarse[i] = grid.built[rank + 1]
         weights, weighted, total = nodes.weights[:count], nodes.weighted[:count], 0.0
         for node in range(count):
             total += weights[node]

@@ -120,6 +120,11 @@ def consecutive(sizes: Ints | list[int], start: int = 0) -> list[slice]:
     return [slice(int(stop - size), int(stop)) for size, stop in zip(sizes, stops, strict=True)]
 
 
+def symmetric(lower: Floats) -> Floats:
+    """Symmetric matrices from their lower triangles, which have zeros above them."""
+    return lower + np.tril(lower, -1).swapaxes(-1, -2)
+
+
 def triangular_factor(factor: Floats) -> tuple[Floats, Ints, Ints]:
     """The pivoted Cholesky factor of the same Sigma, and its free entries' rows and columns.
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from jmfit._compile import kernel
+from jmfit._compile import helper
 from jmfit._typing import Floats, Ints
 
 MAX_RANK = 8
@@ -48,14 +48,14 @@ def empty_grid(rank: int) -> Grid:
     )
 
 
-@kernel
+@helper
 def rounded_size(size: int) -> int:
     """Large rules come in steps, so that few are tabulated and neighbours share them."""
     step = 1 if size <= 8 else 2 if size <= 24 else 8
     return min((size + step - 1) // step * step, _MOST_PER_AXIS)
 
 
-@kernel
+@helper
 def nodes_for(spread: float, digits: float) -> int:
     """Nodes on an axis along which a log hazard has SD `spread`, for errors near 10^-digits.
 
@@ -67,7 +67,7 @@ def nodes_for(spread: float, digits: float) -> int:
     return rounded_size(max(3, int(size))) if size < _MOST_PER_AXIS else _MOST_PER_AXIS
 
 
-@kernel
+@helper
 def _expand(grid: Grid, floor: float) -> int:
     """Form the product rule without nodes of log weight under `floor`; -1 if it does not fit."""
     rank, nodes, spare = len(grid.sizes), grid.nodes, grid.spare
@@ -92,7 +92,7 @@ def _expand(grid: Grid, floor: float) -> int:
     return count
 
 
-@kernel
+@helper
 def build_rule(grid: Grid, digits: float) -> int:
     """Make `grid.nodes` the rule with `grid.wanted` nodes per axis, and return its size."""
     rank, nodes, same = len(grid.wanted), grid.nodes, True
@@ -126,7 +126,7 @@ def build_rule(grid: Grid, digits: float) -> int:
     return padded
 
 
-@kernel
+@helper
 def exponentiate(values: Floats) -> None:
     """``exp`` in place, within 2e-14, as arithmetic that vectorises where libm's call does not.
 
@@ -145,7 +145,7 @@ def exponentiate(values: Floats) -> None:
         values[i] = series * np.int64((np.int32(power) + 1023) << 52).view(np.float64)
 
 
-@kernel
+@helper
 def dot(left: Floats, right: Floats) -> float:
     total = 0.0
     for i in range(len(left)):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmfit._compile import strict_kernel
+from jmfit._compile import strict_helper, strict_kernel
 from jmfit._typing import Flags, Floats, Ints
 
 
@@ -115,8 +115,8 @@ class RiskSetSum:
         return self._high
 
 
-@strict_kernel
-def _two_sum(left: float, right: float) -> tuple[float, float]:
+@strict_helper
+def two_sum(left: float, right: float) -> tuple[float, float]:
     """Knuth's error-free addition: the rounded sum, and what the rounding lost."""
     total = left + right
     part = total - left
@@ -141,7 +141,7 @@ def _mark_intervals(
         source, weight, j = owner[row], weights[row], last[row] - 1
         for _ in range(1 if opens[first[row]] else 2):
             for c in range(values.shape[1]):
-                high[j, c], lost = _two_sum(high[j, c], weight * values[source, c])
+                high[j, c], lost = two_sum(high[j, c], weight * values[source, c])
                 low[j, c] += np.float32(lost)
             weight, j = -weight, first[row] - 1
 
@@ -153,8 +153,8 @@ def _reverse_scan(high: Floats, low: np.ndarray, opens: Flags) -> None:
         carry = 0.0 if opens[j + 1] else 1.0
         later = min(j + 1, len(high) - 1)
         for c in range(high.shape[1]):
-            total, lost = _two_sum(high[j, c], carry * high[later, c])
-            high[j, c], lost = _two_sum(total, lost + low[j, c] + carry * low[later, c])
+            total, lost = two_sum(high[j, c], carry * high[later, c])
+            high[j, c], lost = two_sum(total, lost + low[j, c] + carry * low[later, c])
             low[j, c] = lost
 
 
@@ -166,7 +166,7 @@ def _running_sums(values: Floats, opens: Flags, high: Floats, low: Floats) -> No
                 high[j, c], low[j, c] = values[j, c], 0.0
         else:
             for c in range(values.shape[1]):
-                high[j, c], lost = _two_sum(high[j - 1, c], values[j, c])
+                high[j, c], lost = two_sum(high[j - 1, c], values[j, c])
                 low[j, c] = low[j - 1, c] + lost
 
 

@@ -7,11 +7,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jmfit._engine import batched
 from jmfit._engine.cohort import Cohort
 from jmfit._engine.information import Information
 from jmfit._engine.parameters import Parameters, triangular_factor
-from jmfit._engine.posterior import JointPosterior, Misfit, Posterior
+from jmfit._engine.posterior import BlockMoments, JointPosterior
 from jmfit._inference.subjects import SubjectMoments
 from jmfit._threads import Threads, spans
 from jmfit._typing import Floats
@@ -70,7 +69,7 @@ def hazard_scores(
 def _outer_sum(
     joint: JointPosterior,
     hazards: list[Floats],
-    factor_scores: Callable[[Posterior, Misfit, slice], Floats],
+    factor_scores: Callable[[BlockMoments, slice], Floats],
     less: Floats | None,
     threads: Threads,
 ) -> Floats:
@@ -78,20 +77,22 @@ def _outer_sum(
     _, rows, columns = triangular_factor(params.factor)
 
     def outer(block: slice) -> Floats:
-        posterior = joint(block)
-        misfit = joint.misfit(posterior)
-        scores = np.empty((layout.size, block.stop - block.start))
-        scores[layout.beta] = misfit.mean[layout.q :]
-        scores[layout.sigma2] = (misfit.squares + misfit.trace - posterior.markers.counts) / 2
+        own, q = joint.moments(block), layout.q
+        trace = np.add.reduceat(
+            (own.spread[:, :q] * params.factor).sum(axis=2), layout.first_random, axis=1
+        )
+        scores = np.empty((len(trace), layout.size))
+        scores[:, layout.beta] = own.left[:, q:]
+        scores[:, layout.sigma2] = (own.squares + trace - own.counts) / 2
         for k, (width, included) in enumerate(
             zip(layout.n_covariates, layout.associated, strict=True)
         ):
-            scores[layout.gamma[k]] = hazards[k][block, :width].T
-            scores[layout.alpha[k]] = params.factor[included] @ hazards[k][block, width:].T
-        scores[layout.covariance] = factor_scores(posterior, misfit, block)[rows, columns]
+            scores[:, layout.gamma[k]] = hazards[k][block, :width]
+            scores[:, layout.alpha[k]] = hazards[k][block, width:] @ params.factor[included].T
+        scores[:, layout.covariance] = factor_scores(own, block)[:, rows, columns]
         if less is not None:
-            scores -= less[block].T
-        return scores @ scores.T
+            scores -= less[block]
+        return scores.T @ scores
 
     return sum(cohort.map(threads, outer, cohort.blocks()), np.zeros((layout.size, layout.size)))
 
@@ -107,10 +108,8 @@ def outer_product_of_gradients(
     ]
     inverse = np.linalg.inv(params.factor).T
 
-    def factor_scores(posterior: Posterior, misfit: Misfit, block: slice) -> Floats:
-        excess = posterior.mean[:, None] * posterior.mean - np.eye(len(inverse))[:, :, None]
-        batched.add_product(excess, posterior.root, posterior.root, flip=True)
-        return batched.shared_product(inverse, excess)
+    def factor_scores(own: BlockMoments, block: slice) -> Floats:
+        return inverse @ (own.mean[:, :, None] * own.mean[:, None] + own.cov - np.eye(len(inverse)))
 
     return _outer_sum(joint, hazards, factor_scores, None, threads)
 
@@ -133,13 +132,13 @@ def efficient_score_variance(
 
     list(cohort.map(threads, project, spans(layout.size, 16)))
 
-    def factor_scores(posterior: Posterior, misfit: Misfit, block: slice) -> Floats:
+    def factor_scores(own: BlockMoments, block: slice) -> Floats:
         q = layout.q
-        loadings = np.stack([scores[block, -q:].T for scores in hazards])
-        scores = misfit.mean[:q, None] * posterior.mean + batched.shared_product(
-            params.alpha.T, loadings
+        loadings = np.stack([scores[block, -q:] for scores in hazards], axis=1)
+        return (
+            own.left[:, :q, None] * own.mean[:, None]
+            - own.spread[:, :q]
+            + params.alpha.T @ loadings
         )
-        batched.add_product(scores, -misfit.spread[:q], posterior.root, flip=True)
-        return scores
 
     return _outer_sum(joint, hazards, factor_scores, projections, threads)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmfit._engine import batched
 from jmfit._engine.cohort import Cohort, Exposure
 from jmfit._engine.parameters import Parameters
 from jmfit._engine.posterior import JointPosterior
@@ -34,13 +33,11 @@ def subject_moments(
     )
 
     def fill(block: slice) -> None:
-        posterior = joint(block)
-        moments.mean[block] = posterior.mean.T
-        moments.frailty[:, block] = posterior.moments.frailty
-        moments.tilted[:, block] = posterior.tilted_mean().swapaxes(1, 2)
-        root = batched.shared_product(params.factor, posterior.root)
-        for cov, own in zip(moments.marker_cov, layout.random_slices, strict=True):
-            cov[block] = batched.product(root[own], root[own], flip=True).transpose(2, 0, 1)
+        own = joint.moments(block)
+        moments.mean[block], moments.frailty[:, block] = own.mean, own.frailty.T
+        moments.tilted[:, block] = own.tilted.swapaxes(0, 1)
+        for cov, effects in zip(moments.marker_cov, layout.random_slices, strict=True):
+            cov[block] = params.factor[effects] @ own.cov @ params.factor[effects].T
 
     list(cohort.map(threads, fill, cohort.blocks()))
     return moments

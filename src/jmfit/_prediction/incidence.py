@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmfit._compile import kernel
+from jmfit._compile import helper, kernel
 from jmfit._engine.cohort import Cohort
 from jmfit._engine.outcome_posterior import Modes, Nodes, empty_nodes, multiply, place_nodes
 from jmfit._engine.parameters import Parameters
@@ -82,7 +82,7 @@ class Windows:
         risks = np.empty((len(cohort), self.times.shape[1] - 1, layout.n_causes))
 
         def fill(block: slice) -> None:
-            _, modes, exposure = joint.modes(block)
+            modes, exposure = joint.modes(block)
             grid = empty_grid(layout.rank)
             nodes = empty_nodes(grid, layout.n_causes, n_features=3)
             window = relative[block], self.positions[block], np.empty((2, layout.n_causes))
@@ -92,7 +92,7 @@ class Windows:
         return risks
 
 
-@kernel
+@helper
 def _segment_end(cumulative: Floats, rates: Floats, start: int, stop: int, most: float) -> int:
     """The last position up to `stop` by which the hazard at `rates` is within `most`; past `start`."""
     low, high, limit = start + 1, stop, dot(rates, cumulative[start]) + most
@@ -104,7 +104,7 @@ def _segment_end(cumulative: Floats, rates: Floats, start: int, stop: int, most:
     return low
 
 
-@kernel
+@helper
 def _cross_segment(
     path: Path, start: int, stop: int, relative: Floats, count: int, nodes: Nodes, risk: Floats
 ) -> None:

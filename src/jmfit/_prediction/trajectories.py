@@ -9,7 +9,6 @@ from jmfit._data.history import History
 from jmfit._data.sources import Source
 from jmfit._data.spec import MarkerSpec
 from jmfit._data.tables import stack_columns
-from jmfit._engine import batched
 from jmfit._engine.posterior import JointPosterior
 from jmfit._errors import DataError
 from jmfit._formulas.evaluation import columns_of, required_columns
@@ -59,7 +58,7 @@ def _covariates(history: History, marker: MarkerSpec, source: Source) -> Rows:
 def _designs(
     marker: MarkerSpec, covariates: Rows, subjects: Ints, time: str, times: Floats
 ) -> tuple[Floats, Floats]:
-    """X and Z as (times, columns, subjects), in the user's units."""
+    """X and Z as (subjects, times, columns), in the user's units."""
     rows = covariates.take(np.tile(subjects, len(times)))
     rows.columns[time] = np.repeat(times, len(subjects))
     designs = [design.matrix(rows) for design in (marker.fixed, marker.random)]
@@ -67,7 +66,7 @@ def _designs(
         raise DataError(
             f"The formula of {marker.name!r} is not finite at some of the times {listing(times)}."
         )
-    fixed, random = (d.reshape(len(d), len(times), len(subjects)).swapaxes(0, 1) for d in designs)
+    fixed, random = (d.reshape(len(d), len(times), len(subjects)).T for d in designs)
     return fixed, random
 
 
@@ -95,25 +94,23 @@ def marker_frame(
     mean, variance = np.empty((2, len(cohort), layout.n_markers, len(times)))
 
     def fill(block: slice) -> None:
-        subjects, posterior = cohort.members[block], joint(block)
-        spread = joint.misfit(posterior).spread[layout.q :]
+        subjects, posterior = cohort.members[block], joint.moments(block)
         for g, marker in enumerate(spec.markers):
             x, z = _designs(marker, covariates[g], subjects, history.time, times)
             own = layout.fixed_slices[g]
-            on_z = factor[layout.random_slices[g]].T @ z  # (times, q, subjects)
-            centre, gradient = values[own] @ x, units.fixed[own].T @ x
+            on_z = z @ factor[layout.random_slices[g]]
+            centre, gradient = x @ values[own], x @ units.fixed[own]
             if is_population:
-                left = with_noise * (on_z**2).sum(axis=1)
+                left = with_noise * (on_z**2).sum(axis=2)
             else:
-                centre += (on_z * posterior.mean).sum(axis=1)
-                on_noise = batched.product(on_z, posterior.root)
-                left = (on_noise**2).sum(axis=1)
+                centre += (on_z * posterior.mean[:, None]).sum(axis=2)
+                left = (on_z @ posterior.cov * on_z).sum(axis=2)
                 # A subject's own measurements make up for part of any error in beta.
-                gradient -= batched.product(on_noise, spread, flip=True)
-            left += (gradient * (beta_cov @ gradient)).sum(axis=1) + with_noise * values[
+                gradient -= on_z @ posterior.spread[:, layout.q :].swapaxes(1, 2)
+            left += (gradient @ beta_cov * gradient).sum(axis=2) + with_noise * values[
                 layout.sigma2
             ][g]
-            mean[subjects, g], variance[subjects, g] = centre.T, left.T
+            mean[subjects, g], variance[subjects, g] = centre, left
 
     list(cohort.map(threads, fill, cohort.blocks()))
     half_width = margin * np.sqrt(variance).ravel()
