@@ -68,7 +68,7 @@ class BaselineSystem:
             own.total(w * cohort.per_row(e))
             for own, w, e in zip(sets, relative, frailty, strict=True)
         ]
-        self._matrix = matrix = _Matrix(
+        self._matrix = _Matrix(
             jumps=np.concatenate(jumps),
             diagonal=np.concatenate(jumps) * np.concatenate(at_risk),
             opens=np.concatenate([*(own.opens[:-1] for own in sets), [True]]),
@@ -78,7 +78,7 @@ class BaselineSystem:
             row_bounds=cohort.row_bounds,
             frailty_cov=frailty_cov,
         )
-        self._has_late_entries = not matrix.opens[matrix.first].all()
+        self._has_late_entries = any(own.has_late_entries for own in sets)
 
     def exposure_change(self, shifts: Floats) -> Floats:
         """(subjects, K, columns) how each exposure moves with `shifts` (J, columns) of log jumps."""

@@ -147,6 +147,15 @@ class Cohort:
     def row_numbers(self) -> Ints:
         return np.arange(len(self.rows.subject))
 
+    def risk_set_means(self, k: int, weights: Floats, effects: Floats) -> tuple[Floats, Floats]:
+        """Each risk set's total weight, and its weighted means of the covariates and `effects`."""
+        sets = self.risk_sets[k]
+        total = sets.total(weights)
+        covariates = sets.risk_sum(weights, self.rows.covariates[k], self.row_numbers)
+        return total, np.hstack(
+            [covariates, sets.risk_sum(weights, effects, self.rows.subject)]
+        ) / total[:, None]
+
     def exposure(self, params: Parameters, k: int) -> Exposure:
         relative = np.exp(self.rows.covariates[k] @ params.gamma[k])
         per_row = relative * self.risk_sets[k].exposure(np.exp(params.log_jumps[k]))

@@ -102,7 +102,9 @@ def _sum_over_subjects(
         sums, posterior, with_frailty = louis_block(joint, scores, block)
         n = block.stop - block.start
         frailty[:, block] = posterior.moments.frailty[:, :n]
-        frailty_cov[block] = posterior.moments.features[e, e, :n].transpose(2, 0, 1)
+        frailty_cov[block] = symmetric(
+            np.tril(posterior.moments.features[e, e, :n].transpose(2, 0, 1))
+        )
         return block, sums, with_frailty
 
     def collect(block: slice, sums: LouisSums, with_frailty: Floats) -> LouisSums:

@@ -1,10 +1,11 @@
-"""A number type for kernels that holds one value for each of 16 subjects.
+"""A number type for kernels that holds one value for each of 16 subjects, or 16 quadrature nodes.
 
 Loops over a 10 x 10 matrix are too short for the compiler to vectorise, so the kernels run the
 same matrix code on 16 subjects at once. Arrays have the subject as their last axis: ``get(a, i, j,
 s)`` reads ``a[i, j, s:s + 16]``, and ``get(a, i, j)`` all of ``a[i, j]`` in a scratch array.
 """
 
+import math
 import operator
 from typing import Any
 
@@ -18,6 +19,8 @@ from jmfit._typing import Floats
 LANES = 16
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+# numba lets the compiler reorder any instruction that has no flags of its own.
+_FLAGS = ("contract",)
 
 
 class _LanesType(types.Type):
@@ -51,13 +54,18 @@ def scratch(*shape: int, width: int = LANES) -> Floats:
 def _address(
     context: Any, builder: Any, array_type: Any, array: Any, index_types: Any, index: Any
 ) -> Any:
-    record = context.make_array(array_type)(context, builder, array)
-    values = cgutils.unpack_tuple(builder, index, len(index_types))
-    values = [
-        context.cast(builder, v, t, types.intp) for v, t in zip(values, index_types, strict=True)
-    ]
-    values += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(values))
-    pointer = cgutils.get_item_pointer(context, builder, array_type, record, values)
+    # Written out, because numba's general indexing makes five times the code to compile.
+    fields, offset = context.data_model_manager[array_type], context.get_constant(types.intp, 0)
+    shape = fields.get(builder, array, "shape")
+    for axis in range(array_type.ndim):
+        if axis:
+            offset = builder.mul(offset, builder.extract_value(shape, axis), flags=("nsw",))
+        if axis < len(index_types):
+            value = context.cast(
+                builder, builder.extract_value(index, axis), index_types[axis], types.intp
+            )
+            offset = builder.add(offset, value, flags=("nsw",))
+    pointer = builder.gep(fields.get(builder, array, "data"), [offset], inbounds=True)
     return builder.bitcast(pointer, _VECTOR.as_pointer())
 
 
@@ -89,7 +97,7 @@ def _store(array: Any, value: Any, index: tuple[Any, ...], adds: bool) -> Any:
         address = _address(context, builder, array, args[1], index, args[2])
         vector = _as_vector(context, builder, args[0], value)
         if adds:
-            vector = builder.fadd(builder.load(address, align=8), vector, flags=("contract",))
+            vector = builder.fadd(builder.load(address, align=8), vector, flags=_FLAGS)
         builder.store(vector, address, align=8)
         return context.get_dummy_value()
 
@@ -117,19 +125,77 @@ def filled(typing: Any, number: Any) -> Any:
     )
 
 
+def _at_least(builder: Any, vector: Any, least: Any, comparison: str = "<") -> Any:
+    return builder.select(builder.fcmp_ordered(comparison, vector, least), least, vector)
+
+
 @intrinsic
 def root_of(typing: Any, value: Any, least: Any) -> Any:
     """``sqrt(max(value, least))``"""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        floor = _as_vector(context, builder, args[1], least)
-        kept = builder.select(builder.fcmp_ordered("<", args[0], floor), floor, args[0])
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64")
         return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64"), [kept]
+            root, [_at_least(builder, args[0], _as_vector(context, builder, args[1], least))]
         )
 
     return _LANES(_LANES, least), emit
+
+
+@intrinsic
+def where_less(typing: Any, value: Any, bound: Any, then: Any, otherwise: Any) -> Any:
+    """``np.where(value < bound, then, otherwise)``"""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        is_less = builder.fcmp_ordered("<", args[0], _as_vector(context, builder, args[1], bound))
+        return builder.select(is_less, args[2], args[3])
+
+    return _LANES(_LANES, bound, _LANES, _LANES), emit
+
+
+@intrinsic
+def exponential(typing: Any, value: Any) -> Any:
+    """``exp`` within 2e-14. Arguments are held within +-300, so that products stay finite."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def constant(number: float) -> Any:
+            return _VECTOR([number] * LANES)
+
+        def times_plus(x: Any, y: Any, z: Any) -> Any:
+            return builder.fadd(builder.fmul(x, y, flags=_FLAGS), z, flags=_FLAGS)
+
+        x = _at_least(builder, _at_least(builder, args[0], constant(-300.0)), constant(300.0), ">")
+        # Adding 1.5 * 2^52 rounds to a whole number, and leaves it in the lowest bits.
+        rounder = constant(1.5 * 2**52 + 1023)
+        rounded = times_plus(x, constant(1 / math.log(2)), rounder)
+        x = times_plus(builder.fsub(rounded, rounder, flags=_FLAGS), constant(-math.log(2)), x)
+        series = constant(1 / math.factorial(11))
+        for order in range(10, -1, -1):
+            series = times_plus(series, x, constant(1 / math.factorial(order)))
+        bits = ir.VectorType(ir.IntType(64), LANES)
+        power = builder.shl(builder.bitcast(rounded, bits), bits([52] * LANES))
+        return builder.fmul(series, builder.bitcast(power, _VECTOR))
+
+    return _LANES(_LANES), emit
+
+
+@intrinsic
+def total_of(typing: Any, value: Any) -> Any:
+    """The sum over the lanes, in a fixed order."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, size = args[0], LANES
+        while size := size // 2:
+            places = [
+                ir.VectorType(ir.IntType(32), size)(list(range(at, at + size))) for at in (0, size)
+            ]
+            vector = builder.fadd(
+                *(builder.shuffle_vector(vector, vector, half) for half in places)
+            )
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float64(_LANES), emit
 
 
 def _arithmetic_type(context: Any) -> Any:
@@ -147,7 +213,7 @@ def _define(instruction: str, *operators: Any) -> None:
         vectors = [
             _as_vector(context, builder, v, t) for v, t in zip(args, signature.args, strict=True)
         ]
-        return getattr(builder, instruction)(*vectors, flags=("contract",))
+        return getattr(builder, instruction)(*vectors, flags=_FLAGS)
 
     for function in operators:
         type_callable(function)(_arithmetic_type)

@@ -155,7 +155,7 @@ def _moments_of_y(posterior: Posterior, s: int, work: Work, out: Terms) -> None:
             with_x = filled(0.0)
             if i < q:
                 for b in range(rank):
-                    with_x -= get(work.slopes, i, b) * get(features, b, a, s)
+                    with_x -= get(work.slopes, i, b) * get(features, max(a, b), min(a, b), s)
             else:
                 with_x -= get(exposure, i - q, s) * get(features, e + i, a, s)
             put(with_x, work.with_x, i, a)

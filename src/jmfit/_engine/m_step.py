@@ -92,18 +92,22 @@ def _stretch(totals: Totals, n: int, cautious: bool) -> tuple[Floats, float]:
 def _update_hazard(cohort: Cohort, state: Expectations, k: int, length: float) -> _HazardUpdate:
     """A Newton step for (gamma, alpha) with the baseline profiled out, then the new baseline."""
     params, totals, sets = state.params, state.totals, cohort.risk_sets[k]
-    subject, counts = cohort.rows.subject, sets.events.counts
-    covariates = cohort.rows.covariates[k]
-    n_rows, width = covariates.shape
-    values = np.empty((n_rows, 1 + width + cohort.layout.q))  # 1, w, tilted z
-    values[:, 0], values[:, 1 : 1 + width] = 1.0, covariates
-    values[:, 1 + width :] = cohort.per_row(state.tilted[k])
-    weights = state.exposures[k].relative * state.frailty[k][subject]
-    sums = sets.risk_sum(weights, values, cohort.row_numbers)
-    jumps, means = counts / sums[:, 0], sums[:, 1:] / sums[:, :1]
+    counts, covariates, tilted = sets.events.counts, cohort.rows.covariates[k], state.tilted[k]
+    width, weights = (
+        covariates.shape[1],
+        state.exposures[k].relative * cohort.per_row(state.frailty[k]),
+    )
+    at_risk, means = cohort.risk_set_means(k, weights, tilted)
+    jumps = counts / at_risk
     score = np.concatenate([cohort.event_covariates[k], totals.event_mean[k]]) - counts @ means
-    expected = weights * sets.exposure(jumps)
-    information = ((values.T * expected) @ values)[1:, 1:] - (means.T * counts) @ means
+    expected = (weights * sets.exposure(jumps))[:, None]
+    weighted = expected * covariates
+    crossed = cohort.per_subject(weighted).T @ tilted
+    own = (cohort.per_subject(expected) * tilted).T @ tilted
+    information = (
+        np.block([[weighted.T @ covariates, crossed], [crossed.T, own]])
+        - (means.T * counts) @ means
+    )
     before = state.exposures[k].per_subject @ state.frailty[k]
     spread = totals.hazard_cov[k] / max(before, 1e-300)
     information[width:, width:] += counts.sum() * spread
@@ -121,7 +125,8 @@ def _update_hazard(cohort: Cohort, state: Expectations, k: int, length: float) -
     alpha = params.alpha[k].copy()
     alpha[included] += np.linalg.solve(triangle, reduced[width:])
 
-    change = values @ np.append(0.5 * step[width:] @ spread @ step[width:], step)
+    change = covariates @ step[:width] + cohort.per_row(tilted @ step[width:])
+    change += 0.5 * step[width:] @ spread @ step[width:]
     moved = sets.total(weights * np.exp(change))
     gain += float(counts @ (np.log(jumps) - params.log_jumps[k]) ** 2)
     return _HazardUpdate(params.gamma[k] + step[:width], alpha, np.log(counts / moved), gain)

@@ -15,7 +15,8 @@ from jmfit._engine.outcome_mode import (
     find_mode,
     reduce_dimension,
 )
-from jmfit._engine.quadrature import Grid, build_rule, dot, empty_grid, exponentiate, nodes_for
+from jmfit._engine.lanes import LANES, exponential, filled, get, put, total_of
+from jmfit._engine.quadrature import Grid, build_rule, empty_grid, nodes_for
 from jmfit._typing import Floats, Ints
 
 
@@ -27,7 +28,8 @@ class Modes(NamedTuple):
     axes: Floats  # (r, r, n)
     loading: Floats  # (r, K, n) of the log hazards on v
     centre: Floats  # (K, n) log hazards at the mode
-    log_scale: Floats  # (n,) log of the axes' volume, the prior and the event's hazard there
+    hazard: Floats  # (n,) expected events of all causes there
+    log_scale: Floats  # (n,) log of the integrand there, times the axes' volume
 
 
 class Moments(NamedTuple):
@@ -38,7 +40,7 @@ class Moments(NamedTuple):
     cov: Floats  # (r, r, n)
     frailty: Floats  # (K, n) E[e_k]
     tilted: Floats  # (K, r, n) E[e_k v] / E[e_k]
-    features: Floats  # (F, F, n) covariance of `feature_slices`; (0, 0, n) unless asked for
+    features: Floats  # (F, F, n) lower triangle of Cov(`feature_slices`), if asked for
     coarse: Ints  # (n,) 1 where the rule had to be smaller than the subject needs
 
 
@@ -76,7 +78,7 @@ class OutcomeModel:
     def __init__(self, causes: int, q: int, width: int) -> None:
         self._sizes = r, _, n = min(causes, q), causes, width
         self.exposure, self.cause = np.empty((causes, n)), np.empty(n, dtype=np.int64)
-        shapes = [(r, q, n), (r, n), (r, r, n), (r, causes, n), (causes, n), n]
+        shapes = [(r, q, n), (r, n), (r, r, n), (r, causes, n), (causes, n), n, n]
         self.modes = Modes(*(np.empty(shape) for shape in shapes))  # type: ignore[arg-type]
         self._subject = empty_subject(causes, q)
         self._quadrature: tuple[Grid, Nodes, Moments] | None = None
@@ -90,12 +92,11 @@ class OutcomeModel:
     def normal(self) -> Moments:
         """Moments under the normal approximation, with the Laplace approximation as `llf`."""
         (r, _, n), modes = self._sizes, self.modes
-        centre = np.minimum(modes.centre, 300.0)
         return Moments(
-            llf=modes.log_scale - (self.exposure * np.exp(centre)).sum(axis=0),
+            llf=modes.log_scale,
             mean=np.zeros((r, n)),
             cov=np.repeat(np.eye(r)[:, :, None], n, axis=2),
-            frailty=np.exp(np.minimum(centre + 0.5 * (modes.loading**2).sum(axis=0), 300.0)),
+            frailty=np.exp(np.minimum(modes.centre + 0.5 * (modes.loading**2).sum(axis=0), 300.0)),
             tilted=np.ascontiguousarray(modes.loading.swapaxes(0, 1)),
             features=np.empty((0, 0, n)),
             coarse=np.zeros(n, dtype=np.int64),
@@ -142,27 +143,13 @@ def _find_modes(
                 out.axes[a, b, i] = subject.axes[a, b]
             for k in range(causes):
                 out.loading[a, k, i] = subject.loading[a, k]
+        out.hazard[i] = 0.0
         for k in range(causes):
             out.centre[k, i] = subject.centre[k]
-        out.log_scale[i] = log_scale + (subject.centre[cause[i]] if cause[i] >= 0 else 0.0)
-
-
-@helper
-def _combine(target: Floats, constant: float, slopes: Floats, points: Floats) -> None:
-    """``target = constant + slopes @ points``, over the first nodes of `points`."""
-    slope, along = slopes[0], points[0]
-    for node in range(len(target)):
-        target[node] = constant + slope * along[node]
-    for a in range(1, len(slopes)):
-        slope, along = slopes[a], points[a]
-        for node in range(len(target)):
-            target[node] += slope * along[node]
-
-
-@helper
-def multiply(target: Floats, left: Floats, right: Floats) -> None:
-    for node in range(len(target)):
-        target[node] = left[node] * right[node]
+            out.hazard[i] += exposure[k, i] * np.exp(min(subject.centre[k], 300.0))
+        out.log_scale[i] = (
+            log_scale - out.hazard[i] + (subject.centre[cause[i]] if cause[i] >= 0 else 0.0)
+        )
 
 
 @helper
@@ -171,71 +158,79 @@ def place_nodes(
 ) -> tuple[int, float]:
     """Fill `nodes.weights` and `nodes.frailty` for subject `i`.
 
-    Returns the number of nodes and the log of the constant left out of the weights.
+    Returns the number of nodes, and the log of the constant left out of the weights.
     """
-    rank, causes = modes.loading.shape[:2]
+    mode, axes, loading, centre, v = modes.mode, modes.axes, modes.loading, modes.centre, grid.nodes
+    rank, causes = len(mode), len(centre)
+    at_mode = centre[cause, i] if cause >= 0 else 0.0
     for a in range(rank):
         steepest = length = 0.0
         for k in range(causes):
-            steepest = max(steepest, modes.loading[a, k, i] ** 2)
+            steepest = max(steepest, loading[a, k, i] ** 2)
         for b in range(rank):
-            length += modes.axes[a, b, i] ** 2
+            length += axes[a, b, i] ** 2
         # The tail away from the hazard is as wide as the prior: take a mean of the two SDs.
         grid.wanted[a] = nodes_for(np.sqrt(steepest / np.sqrt(length)), digits)
+        at_mode -= 0.5 * mode[a, i] ** 2
     count = build_rule(grid, digits)
-    weights, u, at_mode = nodes.weights[:count], nodes.weighted[:count], 0.0
-    for k in range(causes):
-        _combine(nodes.frailty[k, :count], modes.centre[k, i], modes.loading[:, k, i], grid.nodes)
-    for a in range(rank):
-        at_mode -= 0.5 * modes.mode[a, i] ** 2
-    event = 1.0 if cause >= 0 else 0.0
-    log_hazard, rule = nodes.frailty[max(cause, 0)], grid.nodes[rank]
-    at_mode += event * modes.centre[max(cause, 0), i]
-    log_constant = modes.log_scale[i]
-    for k in range(causes):
-        hazard = exposure[k, i] * np.exp(min(modes.centre[k, i], 300.0))
-        at_mode -= hazard
-        log_constant -= hazard
-    for node in range(count):
-        weights[node] = rule[node] + event * log_hazard[node] - at_mode
-    for a in range(rank):
-        _combine(u, modes.mode[a, i], modes.axes[:, a, i], grid.nodes)
-        for node in range(count):
-            weights[node] -= 0.5 * u[node] * u[node]
-    for k in range(causes):
-        frailty, scale = nodes.frailty[k, :count], exposure[k, i]
-        exponentiate(frailty)
-        for node in range(count):
-            weights[node] -= scale * frailty[node]
-    exponentiate(weights)
-    return count, log_constant
+    for node in range(0, count, LANES):
+        log_weight = get(v, rank, node) + (modes.hazard[i] - at_mode)
+        for a in range(rank):
+            u = filled(mode[a, i])
+            for b in range(rank):
+                u += axes[b, a, i] * get(v, b, node)
+            log_weight -= 0.5 * u * u
+        for k in range(causes):
+            log_hazard = filled(centre[k, i])
+            for a in range(rank):
+                log_hazard += loading[a, k, i] * get(v, a, node)
+            frailty = exponential(log_hazard)
+            put(frailty, nodes.frailty, k, node)
+            log_weight += (k == cause) * 1.0 * log_hazard - exposure[k, i] * frailty
+        put(exponential(log_weight), nodes.weights, node)
+    return count, modes.log_scale[i]
+
+
+@helper
+def weighted_sum(weights: Floats, left: Floats, a: int, right: Floats, b: int, count: int) -> float:
+    """The sum over the nodes of ``weights * left[a] * right[b]``; a negative row stands for 1."""
+    total = filled(0.0)
+    for node in range(0, count, LANES):
+        term = get(weights, node) * get(left, a, node) if a >= 0 else get(weights, node)
+        total += term * get(right, b, node) if b >= 0 else term
+    return total_of(total)
 
 
 @helper
 def _feature_covariance(
-    i: int, count: int, total: float, v: Floats, nodes: Nodes, out: Moments
+    i: int, count: int, scale: float, v: Floats, nodes: Nodes, out: Moments
 ) -> None:
-    rank, causes, features = len(out.mean), len(out.frailty), nodes.features
-    weights, weighted = nodes.weights[:count], nodes.weighted[:count]
-    at = rank
-    for a in range(rank):
-        centred, along, mean = features[a], v[a], out.mean[a, i]
-        for node in range(count):
-            centred[node] = along[node] - mean
-        for b in range(a + 1):
-            multiply(features[at, :count], centred, features[b])
-            at += 1
-    for k in range(causes):
-        for node in range(count):
-            features[at + k, node] = nodes.frailty[k, node]
+    rank, causes, features, means = len(out.mean), len(out.frailty), nodes.features, nodes.means
+    for node in range(0, count, LANES):
+        at = rank
         for a in range(rank):
-            multiply(features[at + causes + k * rank + a, :count], nodes.frailty[k], features[a])
+            x = get(v, a, node) - out.mean[a, i]
+            put(x, features, a, node)
+            for b in range(a + 1):
+                put(x * get(features, b, node), features, at + b, node)
+            at += a + 1
+        for k in range(causes):
+            frailty = get(nodes.frailty, k, node)
+            put(frailty, features, at + k, node)
+            for a in range(rank):
+                put(frailty * get(features, a, node), features, at + causes + k * rank + a, node)
     for f in range(len(features)):
-        nodes.means[f] = dot(weights, features[f]) / total
-        multiply(weighted, weights, features[f])
+        total = filled(0.0)
+        for node in range(0, count, LANES):
+            weighted = get(nodes.weights, node) * get(features, f, node)
+            put(weighted, nodes.weighted, node)
+            total += weighted
+        means[f] = scale * total_of(total)
         for g in range(f + 1):
-            cov = dot(weighted, features[g]) / total - nodes.means[f] * nodes.means[g]
-            out.features[f, g, i] = out.features[g, f, i] = cov
+            total = filled(0.0)
+            for node in range(0, count, LANES):
+                total += get(nodes.weighted, node) * get(features, g, node)
+            out.features[f, g, i] = scale * total_of(total) - means[f] * means[g]
 
 
 @kernel
@@ -249,25 +244,23 @@ def _integrate(
     out: Moments,
 ) -> None:
     rank, causes, n = modes.loading.shape
-    v = grid.nodes
+    v, weights, frailty, none = grid.nodes, nodes.weights, nodes.frailty, np.int64(-1)
     for i in range(n):
         count, log_constant = place_nodes(modes, exposure, cause[i], i, digits, grid, nodes)
-        out.coarse[i] = grid.built[rank + 1]
-        weights, weighted, total = nodes.weights[:count], nodes.weighted[:count], 0.0
-        for node in range(count):
-            total += weights[node]
-        out.llf[i] = log_constant + np.log(total)
+        scale = 1.0 / weighted_sum(weights, v, none, v, none, count)
+        out.llf[i], out.coarse[i] = log_constant - np.log(scale), grid.built[rank + 1]
         for a in range(rank):
-            out.mean[a, i] = dot(weights, v[a]) / total
-            multiply(weighted, weights, v[a])
+            out.mean[a, i] = scale * weighted_sum(weights, v, a, v, none, count)
             for b in range(a + 1):
-                cov = dot(weighted, v[b]) / total - out.mean[a, i] * out.mean[b, i]
+                cov = (
+                    scale * weighted_sum(weights, v, a, v, b, count)
+                    - out.mean[a, i] * out.mean[b, i]
+                )
                 out.cov[a, b, i] = out.cov[b, a, i] = cov
         for k in range(causes):
-            mass = dot(weights, nodes.frailty[k])
-            out.frailty[k, i] = mass / total
-            multiply(weighted, weights, nodes.frailty[k])
+            mass = weighted_sum(weights, frailty, k, v, none, count)
+            out.frailty[k, i] = scale * mass
             for a in range(rank):
-                out.tilted[k, a, i] = dot(weighted, v[a]) / mass
+                out.tilted[k, a, i] = weighted_sum(weights, frailty, k, v, a, count) / mass
         if len(nodes.features):
-            _feature_covariance(i, count, total, v, nodes, out)
+            _feature_covariance(i, count, scale, v, nodes, out)

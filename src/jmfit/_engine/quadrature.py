@@ -7,12 +7,12 @@ import numpy as np
 import scipy.special
 
 from jmfit._compile import helper
+from jmfit._engine.lanes import LANES
 from jmfit._typing import Floats, Ints
 
 MAX_RANK = 8
 _MOST_PER_AXIS = 160
 _MOST_NODES = 60_000
-_PADDING = 8  # node counts are rounded up with weightless nodes, so that loops end on a full vector
 
 
 class Grid(NamedTuple):
@@ -37,7 +37,7 @@ def _hermite_rules() -> tuple[Floats, Floats]:
 
 
 def empty_grid(rank: int) -> Grid:
-    capacity = min(_MOST_PER_AXIS**rank, _MOST_NODES) + _PADDING
+    capacity = min(_MOST_PER_AXIS**rank, _MOST_NODES) + LANES
     return Grid(
         *_hermite_rules(),
         np.zeros(rank, dtype=np.int64),
@@ -81,7 +81,7 @@ def _expand(grid: Grid, floor: float) -> int:
             for new in range(size):
                 log_weight = spare[rank, old] + grid.log_weights[size, new]
                 if log_weight > floor:
-                    if kept == nodes.shape[1] - _PADDING:
+                    if kept == nodes.shape[1] - LANES:
                         return -1
                     for earlier in range(axis):
                         nodes[earlier, kept] = spare[earlier, old]
@@ -114,7 +114,7 @@ def build_rule(grid: Grid, digits: float) -> int:
             size = grid.sizes[axis]
             grid.sizes[axis] = max(3, size - (1 if size <= 8 else 2 if size <= 24 else 8))
         count = _expand(grid, floor)
-    padded = (count + _PADDING - 1) // _PADDING * _PADDING
+    padded = (count + LANES - 1) // LANES * LANES  # with weightless nodes
     for node in range(count, padded):
         for axis in range(rank):
             nodes[axis, node] = 0.0
@@ -124,30 +124,3 @@ def build_rule(grid: Grid, digits: float) -> int:
             nodes[rank, node] += 0.5 * nodes[axis, node] ** 2
     grid.built[rank], grid.built[rank + 1] = padded, cut
     return padded
-
-
-@helper
-def exponentiate(values: Floats) -> None:
-    """``exp`` in place, within 2e-14, as arithmetic that vectorises where libm's call does not.
-
-    Arguments are held within +-300, so that products of two results stay finite and normal.
-    """
-    for i in range(len(values)):
-        x = values[i]
-        x = -300.0 if x < -300.0 else x
-        x = 300.0 if x > 300.0 else x
-        power = np.floor(x * 1.4426950408889634 + 0.5)
-        x -= power * 0.6931471805599453
-        series = 1 / 39916800
-        for factorial in (3628800.0, 362880.0, 40320.0, 5040.0, 720.0, 120.0, 24.0, 6.0, 2.0):
-            series = series * x + 1 / factorial
-        series = (series * x + 1.0) * x + 1.0
-        values[i] = series * np.int64((np.int32(power) + 1023) << 52).view(np.float64)
-
-
-@helper
-def dot(left: Floats, right: Floats) -> float:
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total

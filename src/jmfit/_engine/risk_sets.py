@@ -6,6 +6,7 @@ of running sums, and carry the rounding error of each sum so that nothing is los
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -69,6 +70,11 @@ class RiskSets:
         opens[events.bounds] = True
         return cls(events, events.position(start, strata), events.position(stop, strata), opens)
 
+    @cached_property
+    def has_late_entries(self) -> bool:
+        """Whether some row enters after an event of its stratum. If not, nothing cancels."""
+        return not self.opens[self.first].all()
+
     def risk_sum(self, weights: Floats, values: Floats, owner: Ints) -> Floats:
         """Per event time, the sum of ``weights[row] * values[owner[row]]`` over rows at risk."""
         total = RiskSetSum(self, np.zeros((len(self.events), values.shape[1])))
@@ -103,7 +109,7 @@ class RiskSetSum:
     def __init__(self, sets: RiskSets, zeros: Floats) -> None:
         self._sets, self._high = sets, zeros
         # Single precision is ample for rounding errors, and this array can be large.
-        self._low = np.zeros(self._high.shape, dtype=np.float32)
+        self._low = np.zeros((len(zeros) * sets.has_late_entries, zeros.shape[1]), dtype=np.float32)
 
     def add(self, rows: slice, weights: Floats, values: Floats, owner: Ints) -> None:
         sets = self._sets
@@ -139,6 +145,10 @@ def _mark_intervals(
         if first[row] == last[row]:
             continue
         source, weight, j = owner[row], weights[row], last[row] - 1
+        if not len(low):
+            for c in range(values.shape[1]):
+                high[j, c] += weight * values[source, c]
+            continue
         for _ in range(1 if opens[first[row]] else 2):
             for c in range(values.shape[1]):
                 high[j, c], lost = two_sum(high[j, c], weight * values[source, c])
@@ -152,6 +162,10 @@ def _reverse_scan(high: Floats, low: np.ndarray, opens: Flags) -> None:
     for j in range(len(high) - 1, -1, -1):
         carry = 0.0 if opens[j + 1] else 1.0
         later = min(j + 1, len(high) - 1)
+        if not len(low):
+            for c in range(high.shape[1]):
+                high[j, c] += carry * high[later, c]
+            continue
         for c in range(high.shape[1]):
             total, lost = two_sum(high[j, c], carry * high[later, c])
             high[j, c], lost = two_sum(total, lost + low[j, c] + carry * low[later, c])

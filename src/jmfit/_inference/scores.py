@@ -18,13 +18,8 @@ from jmfit._typing import Floats
 
 def risk_set_means(cohort: Cohort, moments: SubjectMoments, k: int) -> Floats:
     """(J, covariates + q) the hazard-weighted means of (w, z) over each risk set."""
-    sets, covariates = cohort.risk_sets[k], cohort.rows.covariates[k]
     weights = moments.exposures[k].relative * cohort.per_row(moments.frailty[k])
-    sums = [
-        sets.risk_sum(weights, covariates, cohort.row_numbers),
-        sets.risk_sum(weights, moments.tilted[k], cohort.rows.subject),
-    ]
-    return np.hstack(sums) / sets.total(weights)[:, None]
+    return cohort.risk_set_means(k, weights, moments.tilted[k])[1]
 
 
 def event_rows(cohort: Cohort, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

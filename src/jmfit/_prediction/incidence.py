@@ -7,10 +7,11 @@ import numpy as np
 
 from jmfit._compile import helper, kernel
 from jmfit._engine.cohort import Cohort
-from jmfit._engine.outcome_posterior import Modes, Nodes, empty_nodes, multiply, place_nodes
+from jmfit._engine.lanes import LANES, exponential, filled, get, put, where_less
+from jmfit._engine.outcome_posterior import Modes, Nodes, empty_nodes, place_nodes, weighted_sum
 from jmfit._engine.parameters import Parameters
 from jmfit._engine.posterior import JointPosterior
-from jmfit._engine.quadrature import Grid, dot, empty_grid, exponentiate
+from jmfit._engine.quadrature import Grid, empty_grid
 from jmfit._engine.risk_sets import EventTimes
 from jmfit._threads import Threads
 from jmfit._typing import Floats, Ints
@@ -84,7 +85,7 @@ class Windows:
         def fill(block: slice) -> None:
             modes, exposure = joint.modes(block)
             grid = empty_grid(layout.rank)
-            nodes = empty_nodes(grid, layout.n_causes, n_features=3)
+            nodes = empty_nodes(grid, layout.n_causes, n_features=1)
             window = relative[block], self.positions[block], np.empty((2, layout.n_causes))
             _integrate(modes, exposure, digits, grid, nodes, path, window, risks[block])
 
@@ -95,12 +96,13 @@ class Windows:
 @helper
 def _segment_end(cumulative: Floats, rates: Floats, start: int, stop: int, most: float) -> int:
     """The last position up to `stop` by which the hazard at `rates` is within `most`; past `start`."""
-    low, high, limit = start + 1, stop, dot(rates, cumulative[start]) + most
-    if dot(rates, cumulative[stop]) <= limit:
-        return stop
+    low, high, middle = start + 1, stop + 1, stop
     while high - low > 1:
+        hazard = 0.0
+        for k in range(len(rates)):
+            hazard += rates[k] * (cumulative[middle, k] - cumulative[start, k])
+        low, high = (middle, high) if hazard <= most else (low, middle)
         middle = (low + high) // 2
-        low, high = (middle, high) if dot(rates, cumulative[middle]) <= limit else (low, middle)
     return low
 
 
@@ -113,41 +115,33 @@ def _cross_segment(
     Sharing the events in proportion to the causes' hazards is exact for a single event time.
     Over several, a cause whose jumps come earlier gets a little more; `path.lead` corrects that.
     """
-    alive, scratch, before, after = (
-        nodes.weights[:count],
-        nodes.weighted[:count],
-        path.cumulative[start],
-        path.cumulative[stop],
-    )
-    hazard, survival, events = (
-        nodes.features[0, :count],
-        nodes.features[1, :count],
-        nodes.features[2, :count],
-    )
-    for node in range(count):
-        hazard[node] = 0.0
+    before, after, frailty = path.cumulative[start], path.cumulative[stop], nodes.frailty
+    events, contested = nodes.weighted, nodes.features[0]
+    for node in range(0, count, LANES):
+        hazard = filled(0.0)
+        for k in range(len(relative)):
+            hazard += relative[k] * (after[k] - before[k]) * get(frailty, k, node)
+        survival = exponential(0.0 - hazard)
+        series = 1.0 - hazard * (0.5 - hazard * (1 / 6))
+        per_hazard = where_less(hazard, 1e-4, series, (1.0 - survival) / hazard)
+        alive = get(nodes.weights, node)
+        put(alive * per_hazard, events, node)
+        put(alive * per_hazard * per_hazard, contested, node)
+        put(alive * survival, nodes.weights, node)
     for k in range(len(relative)):
-        step, frailty = relative[k] * (after[k] - before[k]), nodes.frailty[k]
-        for node in range(count):
-            hazard[node] += step * frailty[node]
-    for node in range(count):
-        survival[node] = -hazard[node]
-    exponentiate(survival)
-    for node in range(count):
-        h = hazard[node]
-        per_hazard = (1.0 - survival[node]) / h if h > 1e-4 else 1.0 - h * (0.5 - h / 6)
-        events[node] = alive[node] * per_hazard
-        hazard[node] = events[node] * per_hazard
-        alive[node] *= survival[node]
-    for k in range(len(relative)):
-        risk[k] += relative[k] * (after[k] - before[k]) * dot(events, nodes.frailty[k])
-        multiply(scratch, hazard, nodes.frailty[k])
+        step = relative[k] * (after[k] - before[k])
+        risk[k] += step * weighted_sum(events, frailty, k, frailty, np.int64(-1), count)
         for m in range(k if stop > start + 1 else 0):
-            lead = path.lead[stop, k, m] - path.lead[start, k, m]
-            lead -= 0.5 * (before[m] * after[k] - before[k] * after[m])
-            moved = lead * relative[k] * relative[m] * dot(scratch, nodes.frailty[m])
             # With no jump of one cause in the segment, all that is left of `lead` is rounding.
             if after[k] > before[k] and after[m] > before[m]:
+                lead = path.lead[stop, k, m] - path.lead[start, k, m]
+                lead -= 0.5 * (before[m] * after[k] - before[k] * after[m])
+                moved = (
+                    lead
+                    * relative[k]
+                    * relative[m]
+                    * weighted_sum(contested, frailty, k, frailty, m, count)
+                )
                 risk[k] -= moved
                 risk[m] += moved
 
@@ -164,27 +158,27 @@ def _integrate(
     out: Floats,
 ) -> None:
     relative, positions, scratch = window
-    rates, risk = scratch[0], scratch[1]
+    rates, risk, alive, frailty, none = (
+        scratch[0],
+        scratch[1],
+        nodes.weights,
+        nodes.frailty,
+        np.int64(-1),
+    )
     for i in range(len(out)):
-        count, _ = place_nodes(modes, exposure, np.int64(-1), i, digits, grid, nodes)
-        alive, total, at = nodes.weights[:count], 0.0, positions[i, 0]
-        for node in range(count):
-            total += alive[node]
+        count, _ = place_nodes(modes, exposure, none, i, digits, grid, nodes)
+        total, at = weighted_sum(alive, frailty, none, frailty, none, count), positions[i, 0]
         for k in range(len(risk)):
             risk[k] = 0.0
         for horizon in range(out.shape[1]):
             stop = positions[i, horizon + 1]
             while at < stop:
-                left = 1e-300
-                for node in range(count):
-                    left += alive[node]
-                end = stop
+                left, end = weighted_sum(alive, frailty, none, frailty, none, count), stop
                 if len(risk) > 1 and left > 1e-7 * total:
                     # Size the segment by the survivors' root mean square hazard. The fewer they
                     # are, the less their errors count.
                     for k in range(len(risk)):
-                        multiply(nodes.weighted[:count], alive, nodes.frailty[k])
-                        squares = dot(nodes.weighted[:count], nodes.frailty[k])
+                        squares = weighted_sum(alive, frailty, k, frailty, k, count)
                         rates[k] = relative[i, k] * np.sqrt(squares / left)
                     most = _SEGMENT_HAZARD * (total / left) ** 0.3
                     end = _segment_end(path.cumulative, rates, at, stop, most)
