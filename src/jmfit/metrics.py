@@ -5,7 +5,6 @@ landmark are left out, and their risks may be NaN. Censoring is allowed for by i
 from the Kaplan-Meier estimate, which assumes that it is independent of the outcomes and risks.
 """
 
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -225,8 +224,6 @@ def calibration(
         Per group ``n``, ``n_events``, ``predicted``, ``observed``, and that one's ``se``,
         ``lower`` and ``upper``. They are NaN if no one in the group is followed to the horizon.
     """
-    if not isinstance(bins, Integral) or bins < 1:
-        raise ValueError(f"bins must be a positive integer, not {bins!r}.")
     given = _read(time, status, {"risk": risk}, horizon, landmark, cause, censored)
     return calibration_table(
         given.time, given.causes, given.risks[0], horizon, given.cause, bins, critical_value(alpha)

@@ -59,7 +59,7 @@ def observed_information(
     information = _complete_information(joint, sums, scores, baseline.frailty)
     information -= combine.T @ subtracted @ combine
     chain = _chain_rule(params, scores)
-    profile = chain.T @ information @ chain - _curvature_of_loadings(sums, scores)
+    profile = chain.T @ information @ chain - _curvature_of_loadings(sums, scores, factor)
     return Information(params, scores, (profile + profile.T) / 2, baseline, drift, combine @ chain)
 
 
@@ -210,12 +210,17 @@ def _chain_rule(params: Parameters, scores: ScoreLayout) -> Floats:
     return chain
 
 
-def _curvature_of_loadings(sums: LouisSums, scores: ScoreLayout) -> Floats:
-    """The loadings' scores times the second derivatives of ``alpha @ L``."""
+def _curvature_of_loadings(sums: LouisSums, scores: ScoreLayout, factor: Floats) -> Floats:
+    """The loadings' scores times the second derivatives of ``alpha @ L``.
+
+    The part of a score that alpha can answer is left out. It vanishes at the estimates, and
+    `shifted` follows the path along which it plays no part.
+    """
     layout = scores.layout
     curvature = np.zeros((layout.size, layout.size))
     for k, included in enumerate(layout.associated):
+        basis, score = np.linalg.qr(factor[included].T)[0], sums.y_z[layout.q + k]
+        score = score - basis @ (basis.T @ score)
         same_effect = np.flatnonzero(included)[:, None] == scores.rows
-        score = sums.y_z[layout.q + k, scores.columns]
-        curvature[layout.alpha[k], layout.covariance] = same_effect * score
+        curvature[layout.alpha[k], layout.covariance] = same_effect * score[scores.columns]
     return curvature + curvature.T

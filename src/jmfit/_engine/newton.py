@@ -7,7 +7,7 @@ import numpy as np
 from jmfit._engine.cohort import Cohort
 from jmfit._engine.e_step import Expectations
 from jmfit._engine.information import Information
-from jmfit._engine.parameters import FACTOR_FLOOR, Parameters, shifted
+from jmfit._engine.parameters import Parameters, natural_axes, shifted
 from jmfit._typing import Floats
 
 
@@ -45,15 +45,8 @@ class QuadraticModel:
 
     def __init__(self, information: Information) -> None:
         self.information = information
-        layout, params = information.scores.layout, information.params
-        # A unit moves a log hazard, a marker's mean or a random effect by about one SD.
-        natural = np.eye(layout.size)
-        for alpha, included in zip(layout.alpha, layout.associated, strict=True):
-            triangle = np.linalg.qr(params.factor[included].T, mode="r")
-            natural[alpha, alpha] = np.linalg.inv(triangle)
-        on_factor = np.r_[layout.covariance]
-        steepest = np.abs(params.alpha).max(axis=0)[information.scores.rows]
-        natural[on_factor, on_factor] /= np.maximum(1.0, steepest)
+        scores = information.scores
+        natural = natural_axes(information.params, scores.layout, (scores.rows, scores.columns))
         self._curvatures, vectors = np.linalg.eigh(natural.T @ information.profile @ natural)
         self._axes = natural @ vectors
         self._least = 1e-14 * float(np.abs(self._curvatures).max())
@@ -71,10 +64,6 @@ class QuadraticModel:
         information, scores = self.information, self.information.scores
         layout, step = scores.layout, self._axes @ along_axes
         moved = shifted(params, layout, (scores.rows, scores.columns), step)
-        factor = moved.factor
-        pivots = scores.rows[scores.columns == 0], np.arange(layout.q)
-        floor = FACTOR_FLOOR * np.sqrt(moved.sigma2)[layout.marker_of_random[pivots[0]]]
-        factor[pivots] = np.copysign(np.maximum(np.abs(factor[pivots]), floor), factor[pivots])
         shift = baseline_step - information.drift @ (information.to_scores @ step)
         parts = zip(params.log_jumps, information.baseline.parts, strict=True)
         return replace(moved, log_jumps=tuple(jumps + shift[part] for jumps, part in parts))

@@ -19,6 +19,8 @@ from jmfit._engine.lanes import LANES, exponential, filled, get, put, total_of
 from jmfit._engine.quadrature import Grid, build_rule, empty_grid, nodes_for
 from jmfit._typing import Floats, Ints
 
+_RUN = 512
+
 
 class Modes(NamedTuple):
     """The normal approximation: ``u = mode + axes' v`` with v standard normal."""
@@ -220,17 +222,30 @@ def _feature_covariance(
             for a in range(rank):
                 put(frailty * get(features, a, node), features, at + causes + k * rank + a, node)
     for f in range(len(features)):
-        total = filled(0.0)
-        for node in range(0, count, LANES):
-            weighted = get(nodes.weights, node) * get(features, f, node)
-            put(weighted, nodes.weighted, node)
-            total += weighted
-        means[f] = scale * total_of(total)
+        means[f] = scale * weighted_sum(nodes.weights, features, f, features, np.int64(-1), count)
         for g in range(f + 1):
-            total = filled(0.0)
-            for node in range(0, count, LANES):
-                total += get(nodes.weighted, node) * get(features, g, node)
-            out.features[f, g, i] = scale * total_of(total) - means[f] * means[g]
+            out.features[f, g, i] = -means[f] * means[g]
+    # A run of nodes stays in cache, and two rows by two columns share their loads.
+    for start in range(0, count, _RUN):
+        for f in range(len(features) - 1, -1, -2):
+            for g in range(f, -1, -2):
+                row, column = max(f - 1, 0), max(g - 1, 0)
+                fg = fc = rg = rc = filled(0.0)
+                for node in range(start, min(start + _RUN, count), LANES):
+                    weight = get(nodes.weights, node)
+                    upper, lower = (
+                        weight * get(features, row, node),
+                        weight * get(features, f, node),
+                    )
+                    left, right = get(features, column, node), get(features, g, node)
+                    fg, fc = fg + lower * right, fc + lower * left
+                    rg, rc = rg + upper * right, rc + upper * left
+                out.features[f, g, i] += scale * total_of(fg)
+                if g > 0:
+                    out.features[f, column, i] += scale * total_of(fc)
+                    out.features[row, column, i] += scale * total_of(rc)
+                if g < f:
+                    out.features[row, g, i] += scale * total_of(rg)
 
 
 @kernel

@@ -141,18 +141,47 @@ def triangular_factor(factor: Floats) -> tuple[Floats, Ints, Ints]:
 def shifted(
     params: Parameters, layout: Layout, entries: tuple[Ints, Ints], step: Floats
 ) -> Parameters:
-    """Move the finite parameters by `step`, which is in log sigma2 and the factor's free `entries`."""
-    factor, alpha = params.factor.copy(), params.alpha.copy()
-    factor[entries] += step[layout.covariance]
-    alpha[layout.associated] += step[layout.all_alpha]
-    return Parameters(
-        beta=params.beta + step[layout.beta],
-        sigma2=params.sigma2 * np.exp(step[layout.sigma2]),
-        factor=factor,
-        gamma=tuple(old + step[part] for old, part in zip(params.gamma, layout.gamma, strict=True)),
-        alpha=alpha,
-        log_jumps=params.log_jumps,
+    """Move the finite parameters by `step`, which is in log sigma2 and the factor's free `entries`.
+
+    The path is straight in the loadings ``alpha @ factor`` and not in alpha. The likelihood is
+    nearly quadratic in them, even where a variance is so small that its alpha is huge.
+    """
+    sigma2, factor, alpha = (
+        params.sigma2 * np.exp(step[layout.sigma2]),
+        params.factor.copy(),
+        params.alpha.copy(),
     )
+    factor[entries] += step[layout.covariance]
+    pivots = entries[0][entries[1] == 0], np.arange(layout.q)
+    floor = FACTOR_FLOOR * np.sqrt(sigma2)[layout.marker_of_random[pivots[0]]]
+    factor[pivots] = np.copysign(np.maximum(np.abs(factor[pivots]), floor), factor[pivots])
+    for k, included in enumerate(layout.associated):
+        basis, triangle = np.linalg.qr(factor[included].T)
+        change = step[layout.alpha[k]] @ params.factor[included]
+        alpha[k, included] += np.linalg.solve(triangle, change @ basis)
+    gamma = tuple(old + step[part] for old, part in zip(params.gamma, layout.gamma, strict=True))
+    return Parameters(
+        params.beta + step[layout.beta], sigma2, factor, gamma, alpha, params.log_jumps
+    )
+
+
+def natural_axes(
+    params: Parameters, layout: Layout, entries: tuple[Ints, Ints], free: list[Floats] | None = None
+) -> Floats:
+    """Moves of about one SD each, in a marker's mean, a log hazard or a random effect.
+
+    The columns for alpha move the loadings along orthonormal directions, and those for the factor
+    leave the loadings as they are. With `free`, each cause's alpha moves only within its columns,
+    and the axes left over are zero.
+    """
+    axes, (rows, columns) = np.eye(layout.size), entries
+    for k, (own, included) in enumerate(zip(layout.alpha, layout.associated, strict=True)):
+        within = axes[own, own].copy() if free is None else free[k]
+        basis, triangle = np.linalg.qr(params.factor[included].T @ within)
+        per_sd = within @ np.linalg.inv(triangle)
+        axes[own, own] = np.pad(per_sd, [(0, 0), (0, len(per_sd) - per_sd.shape[1])])
+        axes[own, layout.covariance] = -per_sd @ (basis[columns].T * params.alpha[k, rows])
+    return axes
 
 
 def symmetric_factor(factor: Floats) -> Floats:

@@ -7,12 +7,12 @@ import numpy as np
 import scipy.special
 
 from jmfit._compile import helper
-from jmfit._engine.lanes import LANES
+from jmfit._engine.lanes import LANES, add, exponential, filled, get, put, total_of
 from jmfit._typing import Floats, Ints
 
-MAX_RANK = 8
+MAX_RANK = 6
 _MOST_PER_AXIS = 160
-_MOST_NODES = 60_000
+_MOST_NODES = 200_000
 
 
 class Grid(NamedTuple):
@@ -93,6 +93,24 @@ def _expand(grid: Grid, floor: float) -> int:
 
 
 @helper
+def _rebalance(nodes: Floats, count: int, weights: Floats) -> None:
+    """Restore the mass and the variances that pruning took, and divide out the normal density."""
+    rank, mass = len(nodes) - 1, filled(0.0)
+    for node in range(0, count, LANES):
+        put(exponential(get(nodes, rank, node)), weights, node)
+        mass += get(weights, node)
+    for axis in range(rank):
+        variance = filled(0.0)
+        for node in range(0, count, LANES):
+            variance += get(weights, node) * get(nodes, axis, node) * get(nodes, axis, node)
+        stretch, shift = np.sqrt(total_of(mass) / total_of(variance)), np.log(total_of(mass)) / rank
+        for node in range(0, count, LANES):
+            stretched = stretch * get(nodes, axis, node)
+            put(stretched, nodes, axis, node)
+            add(0.5 * stretched * stretched - shift, nodes, rank, node)
+
+
+@helper
 def build_rule(grid: Grid, digits: float) -> int:
     """Make `grid.nodes` the rule with `grid.wanted` nodes per axis, and return its size."""
     rank, nodes, same = len(grid.wanted), grid.nodes, True
@@ -105,22 +123,20 @@ def build_rule(grid: Grid, digits: float) -> int:
     for axis in range(rank):
         grid.sizes[axis] = grid.wanted[axis]
         cut |= grid.wanted[axis] == _MOST_PER_AXIS
-    # The posterior's tails can be heavier than normal, so prune gently where nodes are cheap.
-    floor = -np.log(10.0) * (2 * digits + 2 if rank <= 2 else digits + 2.5)
+    floor = -np.log(10.0) * (
+        2 * digits + 2
+    )  # low, as the posterior's tails are heavier than normal
     count = _expand(grid, floor)
     while count < 0:
-        cut = 1
+        cut, floor = 1, min(floor + 1.0, -12.0)
         for axis in range(rank):
-            size = grid.sizes[axis]
-            grid.sizes[axis] = max(3, size - (1 if size <= 8 else 2 if size <= 24 else 8))
+            grid.sizes[axis] = rounded_size(max(3, grid.sizes[axis] * 2 // 3))
         count = _expand(grid, floor)
     padded = (count + LANES - 1) // LANES * LANES  # with weightless nodes
     for node in range(count, padded):
         for axis in range(rank):
             nodes[axis, node] = 0.0
         nodes[rank, node] = -1e4
-    for axis in range(rank):
-        for node in range(padded):
-            nodes[rank, node] += 0.5 * nodes[axis, node] ** 2
+    _rebalance(nodes, padded, grid.spare[0])
     grid.built[rank], grid.built[rank + 1] = padded, cut
     return padded

@@ -20,7 +20,6 @@ Status = Literal["converged", "maxiter", "stalled", "diverged", "quadrature"]
 
 _EM_STEPS = 40  # after which Newton's method takes over, wherever EM has got to
 _NEWTON_STEPS = 80
-_REFINEMENT = 1.5  # digits
 _MOST_REFINEMENTS = 4
 _QUADRATURE_SHIFT = 0.01  # standard errors by which refining the rule may move the estimates
 _WIDEST_LOG_HAZARD = 30.0  # SD, past which the associations are taken to diverge
@@ -47,9 +46,16 @@ class Solution:
     information: Information | None
 
 
-def first_digits(n_subjects: int) -> float:
-    """Errors per subject add up like n, and standard errors shrink like its root."""
-    return 2.0 + 0.5 * float(np.log10(max(n_subjects, 100)))
+def first_digits(n_subjects: int, rank: int) -> float:
+    """Errors per subject add up like n, and standard errors shrink like its root.
+
+    In many dimensions each cause has a smaller share of the hazard, and each digit costs more.
+    """
+    return 2.0 + 0.5 * float(np.log10(max(n_subjects, 100))) - 0.5 * min(max(rank - 3, 0), 3)
+
+
+def _refinement(rank: int) -> float:
+    return 1.5 if rank <= 3 else 1.0
 
 
 def solve(
@@ -83,7 +89,7 @@ class _Solver:
     ) -> None:
         self.cohort, self.tol, self.maxiter = cohort, tol, maxiter
         self.threads, self.report = threads, report
-        self.digits = first_digits(len(cohort)) if exact else None
+        self.digits = first_digits(len(cohort), cohort.layout.rank) if exact else None
         self.n_iter = 0
         self.history: list[Step] = []
         self.information: Information | None = None
@@ -215,7 +221,7 @@ class _Solver:
         """Move to a finer rule, and return the expectations under the one before."""
         assert self.digits is not None
         self.triangulate()
-        coarse, self.digits = self.state, self.digits + _REFINEMENT
+        coarse, self.digits = self.state, self.digits + _refinement(self.cohort.layout.rank)
         self.state = self.expect(coarse.params)
         return coarse
 

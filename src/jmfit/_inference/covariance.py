@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from jmfit._engine.parameters import Parameters
+from jmfit._engine.parameters import Parameters, natural_axes, triangular_factor
 from jmfit._inference.diagnosis import Diagnosis
 from jmfit._inference.units import Units
 from jmfit._typing import Flags, Floats
@@ -36,15 +36,17 @@ def _free_axes(
 ) -> Floats:
     """A well-scaled basis for the moves that keep the estimates on any boundary that they are on."""
     layout = units.layout
-    identity, diagonal = np.eye(layout.size), np.abs(np.diag(information))
-    unit = identity / np.sqrt(np.maximum(diagonal, 1e-100))
-    axes = [_whitened(information, unit[:, layout.beta], 1e-13)]
-    for k, included in enumerate(layout.associated):
-        held = units.association[np.ix_(included, included)][diagnosis.aliased[layout.alpha[k]]]
+    free = []
+    for own, included in zip(layout.alpha, layout.associated, strict=True):
+        held = units.association[np.ix_(included, included)][diagnosis.aliased[own]]
         held /= np.linalg.norm(held, axis=1, keepdims=True)
-        free = scipy.linalg.null_space(held) if len(held) else np.eye(held.shape[1])
-        per_sd = free @ np.linalg.inv(np.linalg.qr(params.factor[included].T @ free, mode="r"))
-        basis = np.hstack([identity[:, layout.gamma[k]], identity[:, layout.alpha[k]] @ per_sd])
+        free.append(scipy.linalg.null_space(held) if len(held) else np.eye(held.shape[1]))
+    natural = natural_axes(params, layout, triangular_factor(params.factor)[1:], free)
+    diagonal = np.abs(((information @ natural) * natural).sum(axis=0))
+    unit = natural / np.sqrt(np.maximum(diagonal, 1e-100))
+    axes = [_whitened(information, unit[:, layout.beta], 1e-13)]
+    for gamma, alpha, within in zip(layout.gamma, layout.alpha, free, strict=True):
+        basis = np.hstack([natural[:, gamma], natural[:, alpha][:, : within.shape[1]]])
         axes.append(_whitened(information, basis, _NO_HAZARD_INFORMATION))
     axes.append(unit[:, layout.sigma2][:, ~diagnosis.vanished[layout.sigma2]])
     axes.append(unit[:, layout.covariance][:, units.lower[1] < diagnosis.rank])

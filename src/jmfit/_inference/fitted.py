@@ -137,7 +137,7 @@ class Fitted:
                 f"This needs an integral in {rank} dimensions (the lesser of the numbers of causes "
                 f"and of random effects); the limit is {MAX_RANK}. Merge causes."
             )
-        return self.estimates.digits or first_digits(self.estimates.account.subjects) + 1.5
+        return self.estimates.digits or first_digits(self.estimates.account.subjects, rank) + 1.0
 
     def information(self) -> Information | None:
         """That of the exact likelihood; None where it is not concave in the baselines."""

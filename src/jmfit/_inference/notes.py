@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from jmfit._engine.parameters import triangular_factor
 from jmfit._formulas.values import listing
 from jmfit._inference.fitted import Estimates, Fitted
 
+_DETECTED = 1.645  # z of a variance
 _SIMPLIFY = "Simplify the random effects, or let fewer markers enter the hazards (associations=)."
 
 
@@ -14,7 +16,12 @@ def has_converged(estimates: Estimates) -> bool:
 
 def problems(fitted: Fitted, cov_type: str) -> list[str]:
     """Each of these is a warning, and a note in the summary."""
-    found = [*_stopping(fitted), *_boundaries(fitted), *_few_events(fitted.estimates)]
+    found = [
+        *_stopping(fitted),
+        *_boundaries(fitted),
+        *_near_boundary(fitted),
+        *_few_events(fitted.estimates),
+    ]
     diagnosis, units = fitted.estimates.diagnosis, fitted.units
     if diagnosis.diverging.any():
         found.append(
@@ -85,6 +92,30 @@ def _boundaries(fitted: Fitted) -> list[str]:
             "effects fit every measurement. Use fewer random effects for this marker."
         )
     return found
+
+
+def _near_boundary(fitted: Fitted) -> list[str]:
+    """Effects whose variance, given the effects before them, a one-sided test would not find."""
+    estimates, (_, rows, columns) = (
+        fitted.estimates,
+        triangular_factor(fitted.estimates.params.factor),
+    )
+    cov_type = "oim" if estimates.method == "exact" else "opg"
+    lower, root = (
+        fitted.units.lower,
+        fitted.covariance(cov_type).root[fitted.units.layout.covariance],
+    )
+    pivots = (lower[0] == lower[1]) & (columns < estimates.diagnosis.rank)
+    size = np.abs(estimates.params.factor[rows[pivots], columns[pivots]])
+    is_weak = size / 2 < _DETECTED * np.linalg.norm(root[pivots], axis=1)
+    if not is_weak.any() or estimates.status != "converged":
+        return []
+    effects = [estimates.spec.effect_names[row] for row in np.sort(rows[pivots][is_weak])]
+    return [
+        f"The covariance of the random effects is close to singular, a boundary: the variance of "
+        f"{listing(effects)} beyond what the other effects explain cannot be told from zero. Its "
+        "associations and their standard errors are unreliable: consider removing it from its formula."
+    ]
 
 
 def _few_events(estimates: Estimates) -> list[str]:

@@ -1,5 +1,7 @@
 """The Aalen-Johansen estimate, and calibration against it."""
 
+from numbers import Integral
+
 import numpy as np
 import pandas as pd
 
@@ -27,6 +29,8 @@ def calibration_table(
     time: Floats, cause: Ints, risk: Floats, horizon: float, of_cause: int, bins: int, z: float
 ) -> pd.DataFrame:
     """Groups of about equal size by risk; tied risks stay together."""
+    if not isinstance(bins, Integral) or bins < 1:
+        raise ValueError(f"bins must be a positive integer, not {bins!r}.")
     edges = np.quantile(risk, np.arange(1, bins) / bins)
     group = np.unique(np.searchsorted(edges, risk), return_inverse=True)[1]
     rows = []

@@ -23,7 +23,7 @@ _DIFFERENCE = 0.01  # standard errors, for the delta method's derivatives
 
 def prediction_digits(fitted: Fitted) -> float:
     """Accuracy that depends on the model alone, so that a risk does not depend on its batch."""
-    return min(fitted.exact_digits, 6.0) if fitted.estimates.spec.layout.rank > 2 else 6.5
+    return fitted.exact_digits if fitted.estimates.spec.layout.rank > 3 else 6.0
 
 
 def times_of(values: Any, name: str) -> Floats:

@@ -1,0 +1,178 @@
+"""Figures of the estimates."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from jmfit._plots import style
+from jmfit._results import derived
+from jmfit._results.base import Estimated
+
+_MOST_NAMED_STRATA = 7
+
+
+def re_corr(fit: Estimated, ax: Axes | None) -> Axes:
+    corr, layout = fit.corr_re, fit._spec.layout
+    q, cell = layout.q, 0.62 if layout.q <= 12 else 0.42
+    labels = [style.text(name, 26 if q <= 12 else 34) for name in corr.index]
+    margin = 0.075 * max(len(line) for label in labels for line in label.splitlines())
+    side = max(q * cell, 1.6)
+    ax = style.one_axes(ax, (side + margin + 1.9, side + margin + 0.9))
+    image = ax.imshow(corr.to_numpy(), cmap="RdBu_r", vmin=-1, vmax=1)
+    box, inches = ax.get_position(original=True), ax.figure.bbox.size / ax.figure.dpi
+    size = float(np.clip(20 * min(box.width * inches[0], box.height * inches[1]) / q * 0.8, 3, 9))
+    for (row, column), value in np.ndenumerate(corr.to_numpy()):
+        shown = "n/a" if np.isnan(value) else f"{value + 0:.2f}".replace("-0.00", "0.00")
+        ink = "white" if abs(value) > 0.65 else "black"
+        ax.text(
+            column, row, shown, ha="center", va="center", color=ink, fontsize=size, in_layout=False
+        )
+    for first in layout.first_random[1:]:
+        ax.axhline(first - 0.5, color="black", linewidth=1)
+        ax.axvline(first - 0.5, color="black", linewidth=1)
+    ax.set_yticks(range(q), labels, fontsize=size)
+    is_wrapped = any("\n" in label for label in labels)
+    turn = (
+        {"rotation": 90}
+        if is_wrapped
+        else {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    )
+    ax.set_xticks(range(q), labels, fontsize=size, **turn)
+    ax.set(xlabel="Random effect", ylabel="Random effect")
+    ax.tick_params(length=0)
+    bar = ax.inset_axes((1 + 0.15 / side, 0, 0.18 / side, 1))
+    ax.figure.colorbar(image, cax=bar, label="Correlation", ticks=[-1, -0.5, 0, 0.5, 1])
+    return ax
+
+
+def hazard_ratios(fit: Estimated, causes: Any, per: str, alpha: float, ax: Axes | None) -> Axes:
+    table = derived.hazard_ratios(fit, alpha, per).reset_index()
+    shown = style.chosen(causes, fit.causes, "causes")
+    table = table[table["outcome"].isin([fit.causes[k] for k in shown])]
+    if table.empty:
+        raise ValueError(
+            "These hazards have no covariates or associations, and so no hazard ratios."
+        )
+    terms = list(dict.fromkeys(table["term"]))
+    labels = [style.text(term, 34) for term in terms]
+    lines = max(label.count("\n") + 1 for label in labels)
+    is_own = ax is None
+    ax = style.one_axes(
+        ax, (7.5, 1.5 + len(terms) * max(0.14 * len(shown) + 0.12, 0.17 * lines + 0.06))
+    )
+    for place, k in enumerate(shown):
+        own = table[table["outcome"] == fit.causes[k]]
+        y = np.array([terms.index(term) for term in own["term"]]) + 0.6 * (
+            (place + 0.5) / len(shown) - 0.5
+        )
+        has_error = own["se"].notna().to_numpy()
+        ratio = own["hazard_ratio"].where(has_error)
+        ax.hlines(
+            y, *(own[end].clip(1e-100, 1e100) for end in ("lower", "upper")), color=style.colour(k)
+        )
+        ax.plot(
+            ratio,
+            y,
+            style.shape(k),
+            color=style.colour(k),
+            markersize=5,
+            label=style.text(fit.causes[k], 40),
+        )
+        for row in y[~has_error]:
+            ax.text(
+                1, row, " not estimable", va="center", fontsize="x-small", color=style.colour(k)
+            )
+    ax.axvline(1, color=style.GREY, linewidth=0.8, zorder=0)
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    if high / low < 6:
+        ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+    else:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 1e3 else (1,)))
+    ax.xaxis.set(
+        major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
+        minor_formatter=NullFormatter(),
+    )
+    ax.set_yticks(range(len(terms)), labels, fontsize="small")
+    ax.set_ylim(len(terms) - 0.5, -0.5)
+    style.finish(ax, "", "Term")
+    unit = "per SD of a random effect, per unit of a covariate" if per == "sd" else "per unit"
+    ax.set_xlabel(f"Hazard ratio with {100 * (1 - alpha):g}% interval\n({unit})")
+    style.legend(ax.figure, [ax], is_own, "Cause")  # type: ignore[arg-type]
+    return ax
+
+
+def baseline(fit: Estimated, causes: Any, alpha: float, ax: Any) -> Any:
+    table, shown = derived.baseline_table(fit, alpha), style.chosen(causes, fit.causes, "causes")
+    figure, axes = style.panels(ax, len(shown))
+    notes, colours = [f"Bands are pointwise {100 * (1 - alpha):g}% intervals."], {}  # type: ignore[var-annotated]
+    for own, k in zip(axes, shown, strict=True):
+        rows = table[table["cause"] == fit.causes[k]]
+        strata = list(rows.groupby("stratum", sort=False)) if "stratum" in rows else [("", rows)]
+        is_crowded = len(strata) > _MOST_NAMED_STRATA
+        for label, curve in strata:
+            if len(curve) > style.MOST_POINTS:
+                notes.append(f"Curves are drawn at {style.MOST_POINTS:,} of their event times.")
+            curve = curve.iloc[style.thinned(len(curve))]
+            if is_crowded:
+                own.step(
+                    curve["time"],
+                    curve["cumhaz"],
+                    where="post",
+                    color=style.colour(0),
+                    alpha=0.5,
+                    linewidth=0.8,
+                    label="One stratum",
+                )
+                notes[0] = f"With over {_MOST_NAMED_STRATA} strata, bands are left out."
+                continue
+            at = colours.setdefault(label, len(colours))
+            name = style.text(label or "Estimate", 40)
+            own.step(
+                curve["time"],
+                curve["cumhaz"],
+                where="post",
+                color=style.colour(at),
+                linestyle=style.dashes(at),
+                label=name,
+            )
+            own.fill_between(
+                curve["time"],
+                curve["lower"],
+                curve["upper"],
+                step="post",
+                color=style.colour(at),
+                alpha=0.18,
+                linewidth=0,
+            )
+        own.set_ylim(bottom=0)
+        style.finish(
+            own,
+            f"Time ({fit._spec.outcome.stop.text})",
+            "Cumulative baseline hazard",
+            f"Cause: {fit.causes[k]}",
+        )
+    style.legend(figure, axes, ax is None, " ".join(dict.fromkeys(notes)))
+    return style.result(figure, axes)
+
+
+def convergence(fit: Estimated, ax: Axes | None) -> Axes:
+    history, ax = fit.history, style.one_axes(ax, (5.5, 3.6))
+    ax.plot(history["e_steps"], history["distance"], color=style.GREY, linewidth=0.8)
+    for at, (name, steps) in enumerate(history.groupby("algorithm", sort=False)):
+        ax.plot(
+            steps["e_steps"],
+            steps["distance"],
+            style.shape(at),
+            color=style.colour(at),
+            markersize=4,
+            label=name,
+        )
+    ax.axhline(fit._fitted.estimates.tol, color="black", linestyle=":", linewidth=1, label="tol")
+    ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    style.finish(ax, "E-steps", "Distance left (standard errors)")
+    ax.legend(frameon=False, fontsize="small")
+    return ax

@@ -1,0 +1,221 @@
+"""Figures of predictions and their accuracy."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jmfit._data import clocks
+from jmfit._data.history import History
+from jmfit._data.selection import Selector
+from jmfit._data.spec import Clock
+from jmfit._formulas.evaluation import numbers
+from jmfit._formulas.values import listing
+from jmfit._metrics.incidence import calibration_table
+from jmfit._plots import style
+from jmfit._prediction.accuracy import Predicted
+from jmfit._prediction.risk import horizons_of, risk_frame
+from jmfit._prediction.trajectories import marker_frame
+from jmfit._results.base import Estimated, critical_value
+from jmfit._threads import Threads
+from jmfit._typing import Floats
+
+
+def _measurements(fit: Estimated, history: History, g: int) -> tuple[Floats, Floats]:
+    marker, visits = fit._spec.markers[g], history.sources[g].visits
+    used = Selector.of(marker.response, marker.covariate_nodes, False, history.time).used(visits)
+    if not used.any():
+        return np.empty(0), np.empty(0)
+    rows = visits.rows.take(used)
+    return np.asarray(rows.columns[history.time]), numbers(marker.response, rows)
+
+
+def prediction(
+    fit: Estimated,
+    history: History,
+    clock: Clock,
+    horizon: float | None,
+    markers: Any,
+    alpha: float,
+    ax: Any,
+    threads: Threads,
+) -> Any:
+    spec, fitted = fit._spec, fit._fitted
+    if len(history.ids) != 1:
+        raise ValueError(
+            f"plot_prediction shows one subject, but the data have {len(history.ids):,} "
+            f"({listing(history.ids, 3)}). Pass that subject's rows, as df[df[{spec.id_column!r}] == ...]."
+        )
+    landmark, origin = (
+        history.landmark[0],
+        clocks.origins(clock.origin or 0.0, history.intervals)[0],
+    )
+    if horizon is None:
+        ends = zip(fitted.estimates.last_times, history.follow_up.strata, strict=True)
+        horizon = max(min(last[strata[-1]] for last, strata in ends), landmark)
+    horizons_of(history, horizon, False)
+    risks = risk_frame(
+        fitted,
+        fit.cov_type,
+        history,
+        horizons_of(history, np.linspace(landmark, horizon, 60), False),
+        alpha,
+        threads,
+    )
+    shown = style.chosen(markers, fit.markers, "markers")
+    measured = [_measurements(fit, history, g) for g in shown]
+    first = np.concatenate([times for times, _ in measured]).min(initial=landmark - origin)
+    grid = np.linspace(first, horizon - origin, 80)
+    paths = marker_frame(
+        fitted,
+        fit.cov_type,
+        history,
+        grid,
+        is_population=False,
+        with_noise=False,
+        alpha=alpha,
+        threads=threads,
+    )
+
+    figure, axes = style.panels(ax, len(shown) + 1)
+    time = f"Time ({spec.outcome.stop.text})"
+    for own, g, (times, values) in zip(axes, shown, measured, strict=False):
+        path = paths[paths["marker"] == fit.markers[g]]
+        own.fill_between(
+            path["time"] + origin,
+            path["lower"],
+            path["upper"],
+            color=style.GREY,
+            alpha=0.2,
+            linewidth=0,
+        )
+        own.plot(path["time"] + origin, path["mean"], color=style.GREY, label="Expected trajectory")
+        own.plot(times + origin, values, "o", color="black", markersize=4, label="Measurement")
+        style.finish(own, time, fit.markers[g])
+    for k, name in enumerate(fit.causes):
+        curve = risks[risks["cause"] == name]
+        axes[-1].fill_between(
+            curve["horizon"],
+            curve["lower"],
+            curve["upper"],
+            color=style.colour(k),
+            alpha=0.2,
+            linewidth=0,
+        )
+        axes[-1].plot(
+            curve["horizon"],
+            curve["risk"],
+            color=style.colour(k),
+            linestyle=style.dashes(k),
+            label=style.text(f"Risk: {name}", 40),
+        )
+    axes[-1].set(xlim=axes[0].get_xlim(), ylim=(0, None))
+    style.finish(axes[-1], time, "Risk since the landmark")
+    for own in axes:
+        own.axvline(landmark, color="black", linestyle=":", linewidth=1, label="Landmark")
+    style.legend(
+        figure,
+        axes,
+        ax is None,
+        f"{spec.id_column} {history.ids[0]}. Bands are pointwise {100 * (1 - alpha):g}% intervals.",
+    )
+    return figure
+
+
+def calibration(
+    fit: Estimated, predicted: Predicted, causes: Any, bins: int, alpha: float, ax: Any
+) -> Any:
+    shown, horizon = style.chosen(causes, fit.causes, "causes"), predicted.horizons[0]
+    figure, axes = style.panels(ax, len(shown), size=(3.6, 3.4))
+    stop = predicted.outcomes.stop - predicted.is_relative * predicted.history.landmark
+    for own, k in zip(axes, shown, strict=True):
+        table = calibration_table(
+            stop,
+            predicted.outcomes.cause,
+            predicted.risks[:, 0, k],
+            horizon,
+            k,
+            bins,
+            critical_value(alpha),
+        )
+        own.vlines(
+            table["predicted"], table["lower"], table["upper"], color=style.colour(k), linewidth=1
+        )
+        own.plot(
+            table["predicted"],
+            table["observed"],
+            style.shape(k),
+            color=style.colour(k),
+            markersize=4,
+        )
+        own.axline((0, 0), slope=1, color=style.GREY, linewidth=0.8, label="Perfect calibration")
+        top = 1.05 * max(table[["predicted", "upper"]].max(axis=None), 1e-6)
+        own.set(xlim=(-0.02 * top, top), ylim=(-0.02 * top, top))
+        style.finish(
+            own, "Mean predicted risk", "Observed (Aalen-Johansen)", f"Cause: {fit.causes[k]}"
+        )
+    window = (
+        f"{horizon:g} after the landmark"
+        if predicted.is_relative
+        else f"({predicted.landmark:g}, {horizon:g}]"
+    )
+    note = f"Window {window}; {len(stop):,} subjects in groups by risk, with {100 * (1 - alpha):g}% intervals."
+    style.legend(figure, axes, ax is None, note)
+    return style.result(figure, axes)
+
+
+def _draw_score(
+    ax: Axes, curve: pd.DataFrame, x: str, name: str, z: float, k: int, line: int, label: str
+) -> None:
+    lower, upper = ((curve[name] + sign * z * curve[f"{name}_se"]).clip(0, 1) for sign in (-1, 1))
+    ax.vlines(curve[x], lower, upper, color=style.colour(k), linewidth=0.8, alpha=0.5)
+    ax.plot(
+        curve[x],
+        curve[name],
+        marker=style.shape(k),
+        markersize=4,
+        color=style.colour(k),
+        linestyle=style.dashes(line),
+        label=label,
+    )
+
+
+def scores(tables: dict[str, pd.DataFrame], time: str, alpha: float, ax: Any) -> Any:
+    """Against the horizon; or against the landmark, if each has one horizon."""
+    needed = {"landmark", "horizon", "cause", "auc", "auc_se", "brier", "brier_se"}
+    if not tables or not all(
+        isinstance(t, pd.DataFrame) and needed <= set(t.columns) for t in tables.values()
+    ):
+        raise ValueError(
+            "scores must be what score() or cross_validate() returns, or a dict of such frames."
+        )
+    table = pd.concat(tables, names=["model", None]).reset_index("model")
+    by_landmark = table.groupby("landmark")["horizon"].nunique()
+    x = "landmark" if len(by_landmark) > 1 and by_landmark.max() == 1 else "horizon"
+    keys = ["model", "landmark"] if x == "horizon" and len(by_landmark) > 1 else ["model"]
+    figure, axes = style.panels(ax, 2, size=(4.0, 3.2))
+    causes = list(dict.fromkeys(table["cause"]))
+    for line, (key, rows) in enumerate(table.groupby(keys, sort=False)):
+        for cause, curve in rows.groupby("cause", sort=False):
+            parts = [f"Cause {cause}", str(key[0]), *(f"from {start:g}" for start in key[1:])]
+            label = style.text(", ".join(filter(None, parts)), 50)
+            for own, name in zip(axes, ("auc", "brier"), strict=True):
+                _draw_score(
+                    own,
+                    curve.sort_values(x),
+                    x,
+                    name,
+                    critical_value(alpha),
+                    causes.index(cause),
+                    line,
+                    label,
+                )
+    axes[0].axhline(0.5, color=style.GREY, linewidth=0.8, zorder=0)
+    axes[1].set_ylim(bottom=0)
+    for own, name in zip(
+        axes, ("AUC (higher is better)", "Brier score (lower is better)"), strict=True
+    ):
+        style.finish(own, f"{x.capitalize()} ({time})", name)
+    style.legend(figure, axes, ax is None, f"Bars are {100 * (1 - alpha):g}% intervals.")
+    return figure
