@@ -18,6 +18,7 @@ _COMMON: dict[str, Any] = {
     "_nrt": False,
     "no_cfunc_wrapper": True,
 }
+_INNER: dict[str, Any] = _COMMON | {"no_cpython_wrapper": True}
 
 
 class _Notice(event.Listener):
@@ -56,13 +57,12 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """As `kernel`, for a function that only kernels call. It is cached as a part of them."""
-    options = _COMMON | {"fastmath": _REORDERING, "no_cpython_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
+    return cast(Function, numba.njit(**_INNER, fastmath=_REORDERING)(function))
 
 
 def strict_helper(function: Function) -> Function:
     """As `strict_kernel`, for a function that only kernels call."""
-    return cast(Function, numba.njit(**_COMMON, fastmath=False, no_cpython_wrapper=True)(function))
+    return cast(Function, numba.njit(**_INNER, fastmath=False)(function))
 
 
 def strict_kernel(function: Function) -> Function:

@@ -44,7 +44,8 @@ class JointModel:
 
     def __repr__(self) -> str:
         spec, subjects = self._dataset.spec, self._dataset.account.subjects
-        return f"<JointModel: {subjects:,} subjects, markers {spec.marker_names}, causes {spec.cause_names}>"
+        names = f"markers {spec.marker_names}, causes {spec.cause_names}"
+        return f"<JointModel: {subjects:,} subjects, {names}>"
 
     @classmethod
     def from_formula(
@@ -162,8 +163,8 @@ def _starting_values(given: Any, cohort: Cohort, units: Units) -> Parameters:
         values = np.array(given, dtype=float)
     else:
         raise ValueError(
-            f"start_params must be an earlier result, a Series labelled like params, or {len(values)} "
-            "numbers in that order."
+            "start_params must be an earlier result, a Series labelled like params, or "
+            f"{len(values)} numbers in that order."
         )
     if not np.isfinite(values).all() or (values[units.layout.sigma2] <= 0).any():
         raise ValueError("start_params must be finite, with positive residual variances.")

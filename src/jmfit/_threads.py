@@ -6,7 +6,6 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
 from functools import reduce
 from numbers import Integral
 from typing import Self, TypeVar
@@ -38,7 +37,7 @@ class _SerialBlas:
 
     def __init__(self) -> None:
         self._controller: ThreadpoolController | None = None
-        self._limit = ExitStack()
+        self._restore: Callable[[], None] = lambda: None
         self.forget_users()
 
     def forget_users(self) -> None:
@@ -52,14 +51,24 @@ class _SerialBlas:
                     import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be found)
 
                     self._controller = ThreadpoolController()
-                self._limit.enter_context(self._controller.limit(limits=1, user_api="blas"))
+                # The last user to leave may be on another thread than the first.
+                limit = self._controller.limit(limits=1, user_api="blas")
+                self._restore = limit.restore_original_limits
+                self._let_go()
             self._users += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._users = max(self._users - 1, 0)
             if self._users == 0:
-                self._limit.close()
+                self._restore()
+                self._let_go()
+
+    def _let_go(self) -> None:
+        """threadpoolctl lets only one thread set limits, until that thread leaves a context."""
+        if self._controller is not None:
+            with self._controller.limit(limits=None):
+                pass
 
 
 _SERIAL_BLAS = _SerialBlas()

@@ -1,5 +1,6 @@
 """Relate the clock of the visits to the clock of survival."""
 
+import math
 from collections.abc import Sequence
 from numbers import Real
 
@@ -20,11 +21,8 @@ def column_node(name: str) -> Node:
 
 
 def check_origin(origin: object) -> None:
-    if not (
-        origin is None
-        or isinstance(origin, str)
-        or (isinstance(origin, Real) and np.isfinite(origin))
-    ):  # type: ignore
+    is_number = isinstance(origin, Real) and math.isfinite(origin)
+    if not (is_number or isinstance(origin, str | None)):
         raise ValueError(f"time_origin must be a column name or a number, not {origin!r}.")
 
 

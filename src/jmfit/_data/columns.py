@@ -120,8 +120,9 @@ def check_spellings(name: str, labels: Iterable[str]) -> None:
         spellings[" ".join(label.split()).casefold()].append(label)
     if clashes := [sorted(same) for same in spellings.values() if len(same) > 1]:
         raise DataError(
-            f"Column {name!r} has values that differ only in case or spaces: {listing(clashes, 3)}. "
-            f"If they are the same, use df[{name!r}].str.strip().str.lower(); if not, rename them."
+            f"Column {name!r} has values that differ only in case or spaces: "
+            f"{listing(clashes, 3)}. If they are the same, use "
+            f"df[{name!r}].str.strip().str.lower(); if not, rename them."
         )
 
 
@@ -152,5 +153,6 @@ def check_text(name: str, profile: Profile, is_status: bool = False) -> None:
     if len(profile.counts) > _MOST_TEXT_LEVELS and not is_status:
         raise DataError(
             f"Column {name!r} is text with {len(profile.counts):,} different values, such as "
-            f"{listing(common, 3)}. If they are numbers, convert them with pandas.to_numeric.{force}"
+            f"{listing(common, 3)}. If they are numbers, convert them with "
+            f"pandas.to_numeric.{force}"
         )

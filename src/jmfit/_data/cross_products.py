@@ -55,7 +55,7 @@ class MarkerGroup:
         self.fixed.matrix(rows, columns[q:m])
         for at, response in enumerate(self.responses):
             columns[m + at] = numbers(response, rows)
-        for at in np.flatnonzero(~np.isfinite(columns.sum(axis=1))):
+        for at in np.flatnonzero(~np.isfinite(columns.sum(axis=1))).tolist():
             bad = ~np.isfinite(columns[at])
             name = [*self.random.names, *self.fixed.names, *self.names][at]
             what = f"The marker {name!r}" if at >= m else f"The term {name!r} of {self.names[0]!r}"

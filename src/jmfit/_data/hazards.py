@@ -90,8 +90,8 @@ def follow_up_of(causes: Sequence[CauseSpec], rows: Intervals) -> FollowUp:
     for cause in causes:
         if cause.formula not in built:
             centred = _finite_matrix(cause.covariates, rows).T - cause.scaling.center
-            covariates = np.ascontiguousarray(centred @ cause.scaling.transform)
-            built[cause.formula] = _strata_codes(cause.strata, rows.table.rows), covariates
+            scaled = np.ascontiguousarray(centred @ cause.scaling.transform)
+            built[cause.formula] = _strata_codes(cause.strata, rows.table.rows), scaled
     strata, covariates = zip(*(built[cause.formula] for cause in causes), strict=True)
     subject = np.cumsum(rows.is_first) - 1
     return FollowUp(subject, rows.start, rows.stop, rows.cause, strata, covariates)

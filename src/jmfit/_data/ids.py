@@ -49,8 +49,8 @@ def canonical_ids(ids: pd.Index, name: str) -> pd.Index:
         if (huge := np.abs(values) >= exact_to).any():
             raise DataError(
                 f"The ids in {name!r}, such as {listing(values[huge], 2)}, are floats too large to "
-                f"be exact, so subjects may have merged. Read them with dtype={{{name!r}: 'Int64'}} "
-                "or as text."
+                "be exact, so subjects may have merged. Read them with "
+                f"dtype={{{name!r}: 'Int64'}} or as text."
             )
         return pd.Index(values.astype(np.int64) if (values % 1 == 0).all() else values)
     items = ids.tolist()
@@ -73,7 +73,8 @@ def check_comparable(left: pd.Index, right: pd.Index, name: str) -> None:
         text, numbers = (left, right) if is_text(left) else (right, left)
         raise DataError(
             f"The ids in {name!r} are text in one table ({listing(text[:2])}) and numbers in "
-            f"another ({listing(numbers[:2])}). Give them one type, with astype or pandas.to_numeric."
+            f"another ({listing(numbers[:2])}). Give them one type, with astype or "
+            "pandas.to_numeric."
         )
 
 

@@ -75,7 +75,8 @@ def learn_scalings(
     sources: Sequence[Source], groups: Sequence[MarkerGroup]
 ) -> tuple[list[MarkerScaling], list[list[float]]]:
     """Per marker, its scaling and a fingerprint of its measurements."""
-    scalings, sums = {}, {}
+    scalings: dict[int, MarkerScaling] = {}
+    sums: dict[int, Floats] = {}
     for source in dict.fromkeys(sources):
         own = [group for group in groups if sources[group.members[0]] is source]
         chunks = list(source.map(partial(_summaries_of_chunk, own)))
@@ -117,7 +118,8 @@ def _scalings(group: MarkerGroup, triangle: Floats, count: int) -> list[MarkerSc
         left = float(np.linalg.norm(fixed[p:, p + at]))
         if left <= _CONSTANT * lengths[m + at]:
             raise DataError(
-                f"The marker {name!r} is constant, or its fixed effects fit it exactly. Leave it out."
+                f"The marker {name!r} is constant, or its fixed effects fit it exactly. Leave it "
+                "out."
             )
         least_squares = to_fixed @ fixed[:p, p + at] / np.sqrt(count)
         scalings.append(MarkerScaling(to_fixed, to_random, least_squares, left / count**0.5))
@@ -125,7 +127,7 @@ def _scalings(group: MarkerGroup, triangle: Floats, count: int) -> list[MarkerSc
 
 
 def _check_distinct(names: list[str], sums: list[Floats]) -> None:
-    """Two covariances of a marker with arbitrary weights have a ratio that no change of units moves."""
+    """The ratio of a marker's covariances with two arbitrary weights is free of its units."""
     covariances = [own[1, 1:] - own[1, 0] * own[0, 1:] / own[0, 0] for own in sums]
     for later, (a, b) in enumerate(covariances):
         for earlier, (c, d) in enumerate(covariances[:later]):

@@ -61,7 +61,8 @@ def _associated_markers(
         names = [names] if isinstance(names, str) else list(names or [])
         if unknown := [name for name in names if name not in markers]:
             raise FormulaError(
-                f"associations names {listing(unknown)}, but the markers are {listing(markers, 20)}."
+                f"associations names {listing(unknown)}, but the markers are "
+                f"{listing(markers, 20)}."
             )
         included[cause] = [name for name in markers if name in names]
     return included

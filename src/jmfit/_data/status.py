@@ -23,8 +23,9 @@ def _status_labels(status: Column, name: str) -> Labels:
 
 def _refuse_many(name: str, values: Any) -> None:
     raise DataError(
-        f"The status {name!r} has {len(values):,} different values, such as {listing(values[-4:])}; "
-        f"the limit is {MAX_CAUSES} causes. Is it the right column? The order is Surv(time, status)."
+        f"The status {name!r} has {len(values):,} different values, such as "
+        f"{listing(values[-4:])}; the limit is {MAX_CAUSES} causes. Is it the right column? The "
+        "order is Surv(time, status)."
     )
 
 
@@ -37,10 +38,10 @@ def find_causes(status: Column, name: str, censored: Any) -> tuple[list[str], li
         if not meant and len(found) > MAX_CAUSES:
             _refuse_many(name, found)
         if not meant and len(found) > 1:
+            example = float(found[0]) if labels.order == "number" else found[0]
             raise DataError(
                 f"Cannot tell which value of {name!r} means censored: it has {listing(found, 10)}. "
-                f"Say which, as with censored={found[0] if labels.order != 'number' else float(found[0])!r}, "
-                "or censored=[] if no one is."
+                f"Say which, as with censored={example!r}, or censored=[] if no one is."
             )
         meant = [*meant, *(label for label in _CENSORED if label not in meant)]
     else:
@@ -50,8 +51,8 @@ def find_causes(status: Column, name: str, censored: Any) -> tuple[list[str], li
         is_unused_zero = meant == ["0"] and labels.order == "number"
         if meant and not is_unused_zero and not set(meant) & set(labels.levels):
             raise DataError(
-                f"censored={censored!r} does not occur in {name!r}, which has {listing(found, 10)}. "
-                "Correct it, or pass censored=[] if no one is censored."
+                f"censored={censored!r} does not occur in {name!r}, which has "
+                f"{listing(found, 10)}. Correct it, or pass censored=[] if no one is censored."
             )
     causes = [label for label in found if label not in meant]
     if not causes:

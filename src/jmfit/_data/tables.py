@@ -15,8 +15,18 @@ from jmfit._formulas.values import Column, Labels, Rows, is_missing, listing, me
 from jmfit._threads import Threads
 from jmfit._typing import Flags, Ints
 
-_FORCE_LABELS = ("C", "factor", "as.factor", "relevel", "as.numeric", "as.integer")
-_FORCE_LABELS += ("==", "!=", "%in%", "isin")
+_FORCE_LABELS = (
+    "C",
+    "factor",
+    "as.factor",
+    "relevel",
+    "as.numeric",
+    "as.integer",
+    "==",
+    "!=",
+    "%in%",
+    "isin",
+)
 
 
 @dataclass(frozen=True)
@@ -67,8 +77,8 @@ def read_table(frame: Frame, id_column: str, names: Iterable[str], threads: Thre
     for name, column in rows.columns.items():
         if len(orphans := nameless[~is_missing(column[nameless])]):
             raise DataError(
-                f"In {frame.name}, rows {listing(frame.index[orphans])} have a value for {name!r} but "
-                f"no {id_column!r}. Fill in the ids, or remove these rows."
+                f"In {frame.name}, rows {listing(frame.index[orphans])} have a value for {name!r} "
+                f"but no {id_column!r}. Fill in the ids, or remove these rows."
             )
     profiles = {name: profile for name, (_, profile) in found.items()}
     return Table(frame.name, id_column, ids, codes, rows, profiles)

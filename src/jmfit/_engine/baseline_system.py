@@ -81,7 +81,7 @@ class BaselineSystem:
         self._has_late_entries = any(own.has_late_entries for own in sets)
 
     def exposure_change(self, shifts: Floats) -> Floats:
-        """(subjects, K, columns) how each exposure moves with `shifts` (J, columns) of log jumps."""
+        """(subjects, K, columns) how the exposures move with `shifts` (J, columns)."""
         cohort, matrix = self.cohort, self._matrix
         changes = [
             sets.interval_sum(
@@ -94,7 +94,7 @@ class BaselineSystem:
         return np.stack(changes, axis=1)
 
     def solve(self, right: Floats) -> Floats:
-        """The inverse times `right`, (J, up to 16 columns), by preconditioned conjugate gradients."""
+        """The inverse times `right`, (J, up to 16), by preconditioned conjugate gradients."""
         size, columns = right.shape
         sizes = [size] * 5 + [size * self._has_late_entries] * 2 + [len(self.parts), 4]
         work = _Work(*map(scratch, sizes))
@@ -149,7 +149,7 @@ def _couple_subjects(matrix: _Matrix, work: _Work) -> None:
 
 @strict_helper
 def _multiply(matrix: _Matrix, work: _Work) -> None:
-    """Turn the direction by ``scalars[1]``, and leave its image, with its curvature in ``scalars[2]``."""
+    """Turn the direction by ``scalars[1]``. Leave its image, and its curvature in row 2."""
     jumps, is_careful = matrix.jumps, len(work.image_low) > 0
     high = low = zero = filled(0.0)
     for j in range(len(jumps)):
@@ -181,7 +181,7 @@ def _multiply(matrix: _Matrix, work: _Work) -> None:
 
 @strict_kernel
 def _conjugate_gradients(matrix: _Matrix, work: _Work) -> bool:
-    """Rows of `work.scalars`: the residual's squared size, its last fall, the step, and the goal."""
+    """Rows of `work.scalars`: the residual's squared size, its last fall, the step, the goal."""
     scalars = work.scalars
     for iteration in range(_MOST_ITERATIONS):
         size = filled(0.0)

@@ -29,7 +29,7 @@ class Information:
     to_scores: Floats  # (scores, P) so that the log jumps follow a step by -drift @ to_scores
 
     def serves(self, params: Parameters) -> bool:
-        """Whether nearby `params` have these coordinates: the same pivots, signs and associations."""
+        """Whether nearby `params` have these coordinates: its pivots, signs and associations."""
         factor, rows, _ = triangular_factor(params.factor)
         mine = self.params
         return (

@@ -7,16 +7,21 @@ s)`` reads ``a[i, j, s:s + 16]``, and ``get(a, i, j)`` all of ``a[i, j]`` in a s
 
 import math
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from jmfit._typing import Floats
 
 LANES = 16
+
+# A kernel calls an intrinsic without its first argument, which numba's annotations do not know.
+intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 # numba lets the compiler reorder any instruction that has no flags of its own.

@@ -69,7 +69,7 @@ class ScoreLayout:
 
 
 class LouisSums(NamedTuple):
-    """Sums over subjects of products of the terms; a symmetric factor is held as its lower triangle."""
+    """Sums over subjects of products of the terms. Symmetric factors are lower triangles."""
 
     between: Floats  # (size, size) covariance of the scores' means given v
     linear_linear: Floats  # (linear, linear) covariance given v; lower triangle

@@ -1,6 +1,6 @@
 """Each subject's terms of Louis's formula, laid out so that their sums are matrix products.
 
-The notation is that of `louis`, with ``y = (a, g)``. Symmetric matrices are lower triangles by rows.
+The notation is `louis`'s, with ``y = (a, g)``. Symmetric matrices are lower triangles by rows.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from jmfit._typing import Floats, Ints
 
 
 class Terms(NamedTuple):
-    """A block of subjects (last axis). The features split into the polynomial ones and the others."""
+    """A block of subjects (last axis). The features are the polynomial ones and the others."""
 
     exposed: Floats  # (all covariates, n) given: each covariate times its cause's exposure
     polynomial: Floats  # (scores, polynomial, n) the scores' means given v, on whitened features
@@ -101,7 +101,7 @@ def fill_terms(
     terms: Terms,
     with_frailty: Floats,
 ) -> dict[str, Floats]:
-    """`entries` are the factor's free rows and columns, and each covariate's cause. Returns the small sums."""
+    """Returns the small sums. `entries`: L's free rows and columns, and each covariate's cause."""
     for running in work.sums:
         running.fill(0.0)
     _fill(posterior, factor, entries, work, terms, with_frailty)

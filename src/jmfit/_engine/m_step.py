@@ -60,11 +60,11 @@ def m_step(cohort: Cohort, state: Expectations, threads: Threads, cautious: bool
         log_jumps=tuple(hazard.log_jumps for hazard in hazards),
     )
     gain = beta_step @ totals.beta_score + sigma2_gain + stretch_gain + sum(h.gain for h in hazards)
-    return Update(updated, float(np.sqrt(max(gain, 0.0))))
+    return Update(updated, float(np.sqrt(np.maximum(gain, 0.0))))
 
 
 def _residual_ratio(totals: Totals, counts: Floats, cautious: bool) -> tuple[Floats, float]:
-    """New over old sigma2: the misfit over its degrees of freedom, which is 1 when EM's ratio is."""
+    """New over old sigma2: the misfit per degree of freedom, which is 1 when EM's ratio is."""
     excess = totals.misfit + totals.trace - counts
     freedom = counts if cautious else np.maximum(counts - totals.trace, 1e-8 * counts)
     return np.clip(1 + excess / freedom, 0.05, 20), float((excess**2 / freedom).sum() / 2)

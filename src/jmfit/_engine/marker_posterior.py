@@ -64,7 +64,7 @@ class MarkerModel:
         self._params = params.beta, params.sigma2, np.ascontiguousarray(params.factor), loading
 
     def posterior(self, members: Ints) -> MarkerPosterior:
-        """The room left over is filled with subjects without data. Each call overwrites the last."""
+        """Spare room is filled with subjects without data. Each call overwrites the last."""
         _condition(self._table, members, self._shapes, self._params, self._work, self._out)
         return self._out
 
@@ -110,7 +110,7 @@ def _residualise(
 
 @helper
 def _solve(factor: Floats, loading: Floats, work: _Work, s: int, out: MarkerPosterior) -> None:
-    """The precision of z is ``I + L'Z'Z L``, which stays well conditioned as Sigma turns singular."""
+    """The precision of z is ``I + L'Z'Z L``, well conditioned even if Sigma is singular."""
     q, lower, root = len(factor), work.precision, out.root
     band_product(work.scaled, out.design, s, work.factor)
     for i in range(q):

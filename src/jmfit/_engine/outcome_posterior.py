@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmfit._compile import helper, kernel
+from jmfit._engine.lanes import LANES, exponential, filled, get, put, total_of
 from jmfit._engine.outcome_mode import (
     Subject,
     empty_subject,
@@ -15,9 +16,8 @@ from jmfit._engine.outcome_mode import (
     find_mode,
     reduce_dimension,
 )
-from jmfit._engine.lanes import LANES, exponential, filled, get, put, total_of
 from jmfit._engine.quadrature import Grid, build_rule, empty_grid, nodes_for
-from jmfit._typing import Floats, Ints
+from jmfit._typing import Floats, Index, Ints
 
 _RUN = 512
 
@@ -86,7 +86,7 @@ class OutcomeModel:
         self._quadrature: tuple[Grid, Nodes, Moments] | None = None
 
     def find_modes(self, centre: Floats, directions: Floats, tolerance: float) -> None:
-        """Log hazards given the markers are `centre` (K, n) plus `directions` (K, q, n) times noise."""
+        """Given the markers, log hazards are `centre` (K, n) + `directions` (K, q, n) @ noise."""
         _find_modes(
             centre, directions, self.exposure, self.cause, tolerance, self._subject, self.modes
         )
@@ -156,7 +156,7 @@ def _find_modes(
 
 @helper
 def place_nodes(
-    modes: Modes, exposure: Floats, cause: int, i: int, digits: float, grid: Grid, nodes: Nodes
+    modes: Modes, exposure: Floats, cause: Index, i: int, digits: float, grid: Grid, nodes: Nodes
 ) -> tuple[int, float]:
     """Fill `nodes.weights` and `nodes.frailty` for subject `i`.
 
@@ -194,7 +194,9 @@ def place_nodes(
 
 
 @helper
-def weighted_sum(weights: Floats, left: Floats, a: int, right: Floats, b: int, count: int) -> float:
+def weighted_sum(
+    weights: Floats, left: Floats, a: Index, right: Floats, b: Index, count: int
+) -> float:
     """The sum over the nodes of ``weights * left[a] * right[b]``; a negative row stands for 1."""
     total = filled(0.0)
     for node in range(0, count, LANES):

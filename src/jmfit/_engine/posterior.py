@@ -14,7 +14,7 @@ from jmfit._engine.outcome_posterior import Modes, Moments, OutcomeModel
 from jmfit._engine.parameters import Layout, Parameters
 from jmfit._engine.tile_algebra import band_product, shared_product
 from jmfit._threads import Threads
-from jmfit._typing import Floats, Ints
+from jmfit._typing import Floats, Index, Ints
 
 Room = TypeVar("Room")
 
@@ -196,7 +196,7 @@ def lift(posterior: Posterior, factor: Floats, s: int, out: Lifted) -> None:
 
 
 @helper
-def _copy_out(tile: Floats, out: Floats, s: int, at: int) -> int:
+def _copy_out(tile: Floats, out: Floats, s: int, at: Index) -> Index:
     for i in range(tile.shape[0]):
         for j in range(tile.shape[1]):
             for lane in range(LANES):
@@ -213,7 +213,7 @@ def _export(
         lift(posterior, factor, s, tile)
         shared_product(with_b, factor, tile.cov, np.False_)
         band_product(spread, posterior.markers.design, s, with_b)
-        at = np.int64(0)
+        at: Index = np.int64(0)
         for part in (tile.mean, tile.cov, tile.tilted, tile.left, spread):
             at = _copy_out(part, out, s, at)
         for g in range(len(tile.squares)):

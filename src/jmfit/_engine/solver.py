@@ -95,7 +95,9 @@ class _Solver:
         self.information: Information | None = None
         # How far the estimates may move, in standard errors, before the information is stale.
         n_events = np.count_nonzero(cohort.cause >= 0)
-        self.staleness = float(np.clip(1e-5 * n_events, 0.005, 0.2))
+        self.staleness = float(
+            np.clip(1e-5 * n_events, 0.05 if cohort.layout.rank > 3 else 0.005, 0.2)
+        )
 
     def run(self, start: Parameters) -> Solution:
         self.state, self.next_params = self.expect(start), start
@@ -177,7 +179,7 @@ class _Solver:
         return "stalled"
 
     def attempt(self, params: Parameters, current: Update | None) -> Update | None:
-        """Move to `params` if that is better than `current`'s origin, and return the next update."""
+        """Move to `params` if that improves on `current`'s origin; return the next update."""
         trial = self.expect(params)
         is_better = current is None or self.improves(trial, current.distance)
         if not is_better and self.digits is not None:
@@ -212,8 +214,10 @@ class _Solver:
         assert self.digits is not None
         self.triangulate()
         self.information = None  # it can be large: let the old one go first
+        # In many dimensions it is the bulk of the work, and needs fewer digits than the score.
+        digits = max(self.digits - 1, 3.5) if self.cohort.layout.rank > 3 else self.digits
         self.information = observed_information(
-            self.cohort, self.state.params, self.digits, self.threads
+            self.cohort, self.state.params, digits, self.threads
         )
         return QuadraticModel(self.information)
 

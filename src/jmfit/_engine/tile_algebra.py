@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jmfit._compile import helper
 from jmfit._engine.lanes import filled, get, put, root_of
 from jmfit._typing import Floats, Ints
@@ -16,7 +18,7 @@ class Band(NamedTuple):
 
 
 @helper
-def shared_product(out: Floats, matrix: Floats, right: Floats, flip: bool) -> None:
+def shared_product(out: Floats, matrix: Floats, right: Floats, flip: np.bool_) -> None:
     """``out = matrix @ right``, or ``matrix @ right.T``, with one `matrix` for all subjects."""
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):

@@ -63,7 +63,7 @@ def _monic(x: Floats, centers: list[float], norms: list[float]) -> list[Floats]:
 
 def _next_moments(x: Floats, centers: list[float], norms: list[float]) -> tuple[float, float]:
     squares = _monic(x, centers, norms)[-1] ** 2
-    return squares.sum(), squares @ x
+    return float(squares.sum()), float(squares @ x)
 
 
 def apply_poly(x: Floats, state: State) -> Floats:

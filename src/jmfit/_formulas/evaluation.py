@@ -100,8 +100,8 @@ def numbers(node: Node, rows: Rows) -> Floats:
     if isinstance(value, Labels):
         odd = [label for label in value.used() if np.isnan(pd.to_numeric(label, errors="coerce"))]
         raise DataError(
-            f"{node.text!r} must be numeric, but holds text such as {listing(odd or value.used())}. "
-            "Convert it with pandas.to_numeric."
+            f"{node.text!r} must be numeric, but holds text such as "
+            f"{listing(odd or value.used())}. Convert it with pandas.to_numeric."
         )
     value = np.asarray(value, dtype=float)
     if value.shape not in ((rows.size,), (1, rows.size)):

@@ -94,8 +94,8 @@ def parse_markers(formulas: str | Sequence[str] | Mapping[str, str]) -> list[Mar
         )
     if len(groups := sorted({marker.group for marker in markers})) > 1:
         raise FormulaError(
-            f"The markers are grouped by {groups[0]!r} and by {groups[1]!r}. Two grouping variables "
-            "are not supported: use the one column that identifies the subject."
+            f"The markers are grouped by {groups[0]!r} and by {groups[1]!r}. Two grouping "
+            "variables are not supported: use the one column that identifies the subject."
         )
     return markers
 

@@ -24,7 +24,7 @@ _MOST_SEGMENTS = 512  # in a set of linked baselines
 
 @dataclass(frozen=True)
 class BaselineErrors:
-    """One cause. A segment's relative error is ``-drift @ (error of the parameters) + noise @ z``."""
+    """One cause. A segment's relative error is ``-drift @ parameter_error + noise @ z``."""
 
     edges: Ints  # (segments + 1,) positions among the event times
     drift: Floats  # (segments, P)

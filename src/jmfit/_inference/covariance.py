@@ -26,7 +26,7 @@ class Covariance:
 
 
 def _whitened(information: Floats, basis: Floats, least: float) -> Floats:
-    """Axes spanning `basis` along which the curvature is 1 in size, or next to none if under `least`."""
+    """Axes spanning `basis` with a curvature of size 1, or of next to none if under `least`."""
     values, vectors = np.linalg.eigh(basis.T @ information @ basis)
     return basis @ vectors / np.sqrt(np.where(np.abs(values) > least, np.abs(values), least * 1e8))
 
@@ -34,7 +34,7 @@ def _whitened(information: Floats, basis: Floats, least: float) -> Floats:
 def _free_axes(
     information: Floats, params: Parameters, diagnosis: Diagnosis, units: Units
 ) -> Floats:
-    """A well-scaled basis for the moves that keep the estimates on any boundary that they are on."""
+    """A well-scaled basis for the moves that keep the estimates on any boundary they are on."""
     layout = units.layout
     free = []
     for own, included in zip(layout.alpha, layout.associated, strict=True):

@@ -33,9 +33,9 @@ def problems(fitted: Fitted, cov_type: str) -> list[str]:
     if (flat := fitted.covariance(cov_type).flat).any():
         other = "; or try cov_type='oim'" if cov_type == "opg" else ""
         found.append(
-            f"The information matrix ({cov_type}) is not positive definite, so there are no standard "
-            f"errors for {units.describe(flat)}. The data may not identify them: drop these terms, "
-            f"or simplify the random effects{other}."
+            f"The information matrix ({cov_type}) is not positive definite, so there are no "
+            f"standard errors for {units.describe(flat)}. The data may not identify them: drop "
+            f"these terms, or simplify the random effects{other}."
         )
     return found
 
@@ -88,8 +88,8 @@ def _boundaries(fitted: Fitted) -> list[str]:
     if (exact := diagnosis.vanished[layout.sigma2]).any():
         markers = np.array(units.spec.marker_names, dtype=object)[exact]
         found.append(
-            f"The residual variance sigma2 of {listing(markers)} is at zero, a boundary: the random "
-            "effects fit every measurement. Use fewer random effects for this marker."
+            f"The residual variance sigma2 of {listing(markers)} is at zero, a boundary: the "
+            "random effects fit every measurement. Use fewer random effects for this marker."
         )
     return found
 
@@ -112,9 +112,10 @@ def _near_boundary(fitted: Fitted) -> list[str]:
         return []
     effects = [estimates.spec.effect_names[row] for row in np.sort(rows[pivots][is_weak])]
     return [
-        f"The covariance of the random effects is close to singular, a boundary: the variance of "
+        "The covariance of the random effects is close to singular, a boundary: the variance of "
         f"{listing(effects)} beyond what the other effects explain cannot be told from zero. Its "
-        "associations and their standard errors are unreliable: consider removing it from its formula."
+        "associations and their standard errors are unreliable: consider removing it from its "
+        "formula."
     ]
 
 

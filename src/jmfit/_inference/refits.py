@@ -21,7 +21,7 @@ from jmfit._progress import progress_bar
 from jmfit._threads import Threads, spans
 from jmfit._typing import Floats, Ints
 
-_MOST_TASKS = 40  # sent to an executor, each with its copy of the data unless it can scatter them
+_MOST_TASKS = 40  # sent to an executor, each with its copy of the data unless it is Dask's
 _LARGE = 5000  # subjects, from which one refit can keep every thread busy
 
 
@@ -89,13 +89,18 @@ def _run_batch(job: Job, refitter: Refitter, tasks: Sequence[Any]) -> list[Any]:
         return [job(refitter, task, threads) for task in tasks]
 
 
+def _itself(refitter: Refitter) -> Refitter:
+    return refitter
+
+
 def _on_executor(
     job: Job, refitter: Refitter, tasks: Sequence[Any], executor: Any
 ) -> Iterator[Any]:
     if not hasattr(executor, "submit"):
         raise TypeError("executor must be a concurrent.futures.Executor or a Dask Client.")
+    # Dask gets the data once, as a task's result: scattered data would be lost with their workers.
     is_dask = hasattr(executor, "scatter")
-    shared = executor.scatter(refitter, broadcast=True, hash=False) if is_dask else refitter
+    shared = executor.submit(_itself, refitter, pure=False) if is_dask else refitter
     batches = spans(len(tasks), -(-len(tasks) // _MOST_TASKS))
     futures = [executor.submit(_run_batch, job, shared, tasks[batch]) for batch in batches]
     try:

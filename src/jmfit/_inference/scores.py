@@ -36,7 +36,7 @@ def hazard_scores(
     centre: Floats | None,
     weight: Floats | None = None,
 ) -> Floats:
-    """(subjects, covariates + q): the integral of ``weight * ((w, z) - centre)`` over the martingale.
+    """(subjects, covariates + q): the martingale integral of ``weight * ((w, z) - centre)``.
 
     `centre` and `weight` are given per event time; by default they are 0 and 1.
     """

@@ -150,7 +150,7 @@ def ordered_index(labels: list[tuple[str, str, str]]) -> pd.MultiIndex:
 
 
 def _merge_orders(labels: list[tuple[str, str, str]], order: list[str]) -> list[str]:
-    sorter: TopologicalSorter[str] = TopologicalSorter({outcome: () for outcome in order})
+    sorter: TopologicalSorter[str] = TopologicalSorter(dict.fromkeys(order, ()))
     for (block, earlier, _), (same, later, _) in pairwise(labels):
         if block == same and earlier != later:
             sorter.add(later, earlier)

@@ -12,7 +12,7 @@ from jmfit._typing import Floats, Ints
 def aalen_johansen(
     start: Floats, stop: Floats, cause: Ints, n_causes: int
 ) -> tuple[Floats, Floats]:
-    """The event times, and each cause's cumulative incidence (times, K), from rows (start, stop]."""
+    """The event times and the cumulative incidences (times, K), from rows (start, stop]."""
     times, step = np.unique(stop[cause >= 0], return_inverse=True)
     events = np.zeros((len(times), n_causes))
     np.add.at(events, (step, cause[cause >= 0]), 1.0)

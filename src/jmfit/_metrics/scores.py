@@ -56,7 +56,7 @@ def auc(window: Window, cause: int, risk: Floats) -> Score:
 
 
 def concordance(window: Window, cause: int, risk: Floats) -> Score:
-    """A case is compared with those still event-free at its time, and those who had another event."""
+    """A case is compared with those event-free at its time, and those who had another event."""
     is_case, step = window.cause == cause, window.step
     if not (window.is_observed and is_case.any()):
         return _undefined(window)
@@ -86,7 +86,7 @@ def concordance(window: Window, cause: int, risk: Floats) -> Score:
 
 
 def _partners(time: Ints, rank: Ints, weights: Floats, strictly: bool) -> Floats:
-    """(2, n): among those with a later time, the weight with a lower rank (ties half), and in all."""
+    """(2, n): the weight of later times with a lower rank (ties half), and of all later times."""
     out = np.empty((2, len(time)))
     order = np.argsort(-time, kind="stable")
     _sweep(order, time, rank, weights, int(strictly), np.zeros(rank.max() + 2), out)

@@ -44,7 +44,8 @@ class Window:
         )
         if not (window.is_observed or quietly):
             warn(
-                f"No one is followed past the horizon {horizon:g}, so its scores are NaN. Choose an earlier one."
+                f"No one is followed past the horizon {horizon:g}, so its scores are NaN. Choose "
+                "an earlier one."
             )
         return window
 
@@ -57,7 +58,7 @@ class Window:
 
     @property
     def reach(self) -> Ints:
-        """Per subject, how many distinct times it had to pass uncensored for its outcome to be known."""
+        """Per subject, the distinct times that it had to pass uncensored to have an outcome."""
         return np.where(self.is_free, self.n_steps, self.step)
 
     @property
@@ -71,9 +72,8 @@ class Window:
 
         `sensitivity` is the score's derivative in the log of a weight ``1 / uncensored[reach]``.
         """
-        later = np.bincount(reach, sensitivity, minlength=len(self.uncensored))[::-1].cumsum()[
-            ::-1
-        ][1:]
+        at_reach = np.bincount(reach, sensitivity, minlength=len(self.uncensored))
+        later = np.cumsum(at_reach[::-1])[::-1][1:]
         per_subject = later / self.at_risk
         compensator = np.append(0.0, np.cumsum(per_subject * self.censoring_hazard))
         return self.is_censored * per_subject[self.step] - compensator[self.step + self.is_censored]

@@ -48,7 +48,9 @@ def trajectories(fitted: Fitted, markers: Any, ax: Any) -> Any:
         rows = rows.dropna(subset="time")
         for k, subjects in outcomes.items():
             ink, name = (
-                (style.GREY, "censored") if k < 0 else (style.colour(k), spec.cause_names[k])
+                (style.GREY, "censored")
+                if k < 0
+                else (style.colour(k), f"cause {spec.cause_names[k]}")
             )
             group = rows[cause[rows["subject"]] == k]
             if group.empty:
@@ -161,7 +163,7 @@ def diagnostics(fitted: Fitted, markers: Any, ax: Any) -> Any:
         _residuals_against_fitted(rows, spec.marker_names[g], axes[2 * at])
         _normal_quantiles(rows, spec.marker_names[g], axes[2 * at + 1])
         if len(rows) > _MOST_RESIDUALS:
-            note = f"Points are a sample of up to {_MOST_RESIDUALS:,} residuals per marker; the bins use them all."
+            note = f"Points are a sample of {_MOST_RESIDUALS:,} residuals at most; bins use all."
     _incidence(fitted, axes[2 * len(shown) :])
     style.legend(figure, axes, ax is None, note)
     return figure

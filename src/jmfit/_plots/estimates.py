@@ -19,9 +19,14 @@ def re_corr(fit: Estimated, ax: Axes | None) -> Axes:
     labels = [style.text(name, 26 if q <= 12 else 34) for name in corr.index]
     margin = 0.075 * max(len(line) for label in labels for line in label.splitlines())
     side = max(q * cell, 1.6)
-    ax = style.one_axes(ax, (side + margin + 1.9, side + margin + 0.9))
-    image = ax.imshow(corr.to_numpy(), cmap="RdBu_r", vmin=-1, vmax=1)
-    box, inches = ax.get_position(original=True), ax.figure.bbox.size / ax.figure.dpi
+    # The layout engine cannot keep square cells and whole labels both, so size the figure instead.
+    aspect: Any = "auto" if ax is None else "equal"
+    is_wrapped = any("\n" in label for label in labels)
+    ax = style.one_axes(
+        ax, (side + margin + 1.3, side + margin * (1.0 if is_wrapped else 0.75) + 0.5)
+    )
+    image = ax.imshow(corr.to_numpy(), cmap="RdBu_r", vmin=-1, vmax=1, aspect=aspect)
+    box, inches = ax.get_position(original=True), np.divide(ax.figure.bbox.size, ax.figure.dpi)
     size = float(np.clip(20 * min(box.width * inches[0], box.height * inches[1]) / q * 0.8, 3, 9))
     for (row, column), value in np.ndenumerate(corr.to_numpy()):
         shown = "n/a" if np.isnan(value) else f"{value + 0:.2f}".replace("-0.00", "0.00")
@@ -33,7 +38,6 @@ def re_corr(fit: Estimated, ax: Axes | None) -> Axes:
         ax.axhline(first - 0.5, color="black", linewidth=1)
         ax.axvline(first - 0.5, color="black", linewidth=1)
     ax.set_yticks(range(q), labels, fontsize=size)
-    is_wrapped = any("\n" in label for label in labels)
     turn = (
         {"rotation": 90}
         if is_wrapped
@@ -107,7 +111,8 @@ def hazard_ratios(fit: Estimated, causes: Any, per: str, alpha: float, ax: Axes 
 def baseline(fit: Estimated, causes: Any, alpha: float, ax: Any) -> Any:
     table, shown = derived.baseline_table(fit, alpha), style.chosen(causes, fit.causes, "causes")
     figure, axes = style.panels(ax, len(shown))
-    notes, colours = [f"Bands are pointwise {100 * (1 - alpha):g}% intervals."], {}  # type: ignore[var-annotated]
+    notes = [f"Bands are pointwise {100 * (1 - alpha):g}% intervals."]
+    colours: dict[str, int] = {}
     for own, k in zip(axes, shown, strict=True):
         rows = table[table["cause"] == fit.causes[k]]
         strata = list(rows.groupby("stratum", sort=False)) if "stratum" in rows else [("", rows)]
@@ -115,7 +120,12 @@ def baseline(fit: Estimated, causes: Any, alpha: float, ax: Any) -> Any:
         for label, curve in strata:
             if len(curve) > style.MOST_POINTS:
                 notes.append(f"Curves are drawn at {style.MOST_POINTS:,} of their event times.")
-            curve = curve.iloc[style.thinned(len(curve))]
+            # The last step lasts to the end of follow-up.
+            end = fit._fitted.estimates.last_times[k][
+                fit._spec.causes[k].strata.labels.index(label)
+            ]
+            curve = curve.iloc[[*style.thinned(len(curve)), -1]].copy()
+            curve.iloc[-1, curve.columns.get_loc("time")] = end
             if is_crowded:
                 own.step(
                     curve["time"],

@@ -45,7 +45,8 @@ def prediction(
     if len(history.ids) != 1:
         raise ValueError(
             f"plot_prediction shows one subject, but the data have {len(history.ids):,} "
-            f"({listing(history.ids, 3)}). Pass that subject's rows, as df[df[{spec.id_column!r}] == ...]."
+            f"({listing(history.ids, 3)}). Pass that subject's rows, as df[df[{spec.id_column!r}] "
+            "== ...]."
         )
     landmark, origin = (
         history.landmark[0],
@@ -160,7 +161,8 @@ def calibration(
         if predicted.is_relative
         else f"({predicted.landmark:g}, {horizon:g}]"
     )
-    note = f"Window {window}; {len(stop):,} subjects in groups by risk, with {100 * (1 - alpha):g}% intervals."
+    note = f"Window {window}; {len(stop):,} subjects in groups by risk, "
+    note += f"with {100 * (1 - alpha):g}% intervals."
     style.legend(figure, axes, ax is None, note)
     return style.result(figure, axes)
 

@@ -64,7 +64,8 @@ def panels(
         given = list(np.ravel(np.array(ax, dtype=object)))
         if len(given) != count or not all(isinstance(own, Axes) for own in given):
             raise ValueError(
-                f"This plot has {count} panel(s), so ax must hold {count} Axes; it has {len(given)}."
+                f"This plot has {count} panel(s), so ax must hold {count} Axes; it has "
+                f"{len(given)}."
             )
         return given[0].figure, given
     columns = min(count, columns)
@@ -92,7 +93,7 @@ def legend(figure: Figure, axes: Sequence[Axes], is_own_figure: bool, note: str 
         for ax in axes
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
-    options = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
+    options: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
     if not entries:
         return
     if not is_own_figure:

@@ -59,8 +59,8 @@ def landmarks_to_score(landmark: Any, horizons: Any, relative: bool) -> list[tup
     used = {float(horizon) for _, own in pairs for horizon in own}
     if len(used) < len(horizons) or not all(len(own) for _, own in pairs):
         raise ValueError(
-            "Every horizon must be after a landmark. Horizons are absolute times; pass relative=True "
-            "to count them from the landmark."
+            "Every horizon must be after a landmark. Horizons are absolute times; pass "
+            "relative=True to count them from the landmark."
         )
     return pairs
 
@@ -113,7 +113,8 @@ def _run_fold(
     refitter: Refitter, task: tuple[Ints, list[_HeldOut], float], threads: Threads
 ) -> tuple[bool, list[Floats]] | None:
     training, held_out, digits = task
-    refit, layout, found = refitter.refit(training, threads), refitter.spec.layout, []
+    refit, layout = refitter.refit(training, threads), refitter.spec.layout
+    found: list[Floats] = []
     if refit.params is None:
         return None
     for own in held_out:

@@ -54,7 +54,7 @@ class Windows:
     """Each subject's landmark and horizons, as positions on the timeline of its strata."""
 
     def __init__(self, cohort: Cohort, landmark: Floats, horizons: Floats) -> None:
-        """`landmark` (subjects,) and ascending `horizons` (subjects, H) are in the cohort's order."""
+        """`landmark` (subjects,) and ascending `horizons` (subjects, H) follow the cohort."""
         self.cohort, self.current = cohort, cohort.row_bounds[1:] - 1
         self.times = np.column_stack([landmark, horizons])
         self.strata = np.column_stack([strata[self.current] for strata in cohort.rows.strata])
@@ -95,7 +95,7 @@ class Windows:
 
 @helper
 def _segment_end(cumulative: Floats, rates: Floats, start: int, stop: int, most: float) -> int:
-    """The last position up to `stop` by which the hazard at `rates` is within `most`; past `start`."""
+    """The last position in (start, stop] by which the hazard at `rates` is within `most`."""
     low, high, middle = start + 1, stop + 1, stop
     while high - low > 1:
         hazard = 0.0

@@ -1,54 +1,57 @@
 """The incidence that a fit implies for its own cohort, without looking at any marker."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from jmfit._engine.arrays import FollowUp
 from jmfit._engine.cohort import Cohort
+from jmfit._engine.e_step import e_step
+from jmfit._engine.risk_sets import RiskSets
 from jmfit._inference.fitted import Fitted
 from jmfit._metrics.incidence import incidence_from_hazards
-from jmfit._prediction.incidence import Windows
-from jmfit._prediction.risk import prediction_digits
 from jmfit._threads import Threads
 from jmfit._typing import Floats
 
-_STEPS = 40
-_MOST_AT_RISK = 1000  # subjects averaged over in each step
+_STEPS = 60
+_MOST_AT_RISK = 2000  # subjects averaged over in each step
 
 
 def fitted_incidence(fitted: Fitted, event_times: Floats) -> tuple[Floats, Floats]:
     """Times, and each cause's cumulative incidence (times, K), comparable with Aalen-Johansen's.
 
-    Each step's risks are those of the subjects then at risk, given their covariates and their
-    survival so far. Using their markers too would reproduce the observed events by construction.
+    Each step's hazard is the mean over those at risk in its middle, given their covariates and
+    their survival so far. Using their markers too would reproduce the events by construction.
     """
     dataset, estimates = fitted.data("plot_diagnostics")[0], fitted.estimates
-    rows, layout = dataset.follow_up, dataset.spec.layout
+    rows, layout, params = dataset.follow_up, dataset.spec.layout, estimates.params
     ends = np.unique(np.quantile(event_times, np.linspace(0, 1, _STEPS), method="inverted_cdf"))
     unmeasured = replace(
         dataset.cross, table=np.zeros((_MOST_AT_RISK, dataset.cross.table.shape[1]))
     )
     hazards = np.zeros((len(ends), layout.n_causes))
-    with Threads(fitted.n_jobs) as threads:
-        for at, (landmark, end) in enumerate(
-            zip([np.nextafter(ends[0], -np.inf), *ends], ends, strict=False)
-        ):
-            subjects = rows.subject[(rows.start <= landmark) & (landmark < rows.stop)]
-            if not len(subjects):
-                continue
-            if len(subjects) > _MOST_AT_RISK:
-                subjects = subjects[np.linspace(0, len(subjects) - 1, _MOST_AT_RISK).astype(int)]
-            cohort = Cohort.of(
-                layout, unmeasured, _until(rows.take(subjects), landmark), events=estimates.events
+    for at, (start, end) in enumerate(pairwise([-np.inf, *ends])):
+        inside = event_times[(event_times > start) & (event_times <= end)]
+        middle = np.nextafter(inside[len(inside) // 2], -np.inf)
+        subjects = rows.subject[(rows.start <= middle) & (middle < rows.stop)]
+        subjects = subjects[np.unique(np.linspace(0, len(subjects) - 1, _MOST_AT_RISK).astype(int))]
+        cohort = Cohort.of(
+            layout, unmeasured, _until(rows.take(subjects), middle), events=estimates.events
+        )
+        with Threads(fitted.n_jobs) as threads:
+            state = e_step(cohort, params, min(fitted.exact_digits, 3.0), threads)
+        current = cohort.row_bounds[1:] - 1
+        for k, events in enumerate(estimates.events):
+            step = np.full(len(cohort), start), np.full(len(cohort), end)
+            baseline = RiskSets.of(events, *step, cohort.rows.strata[k][current]).exposure(
+                np.exp(params.log_jumps[k])
             )
-            windows = Windows(
-                cohort, np.full(len(cohort), landmark), np.full((len(cohort), 1), end)
+            hazards[at, k] = np.mean(
+                baseline * state.exposures[k].relative[current] * state.frailty[k]
             )
-            hazards[at] = windows.risks(estimates.params, prediction_digits(fitted), threads)[
-                :, 0
-            ].mean(axis=0)
-    return ends, incidence_from_hazards(hazards)
+    total = np.maximum(hazards.sum(axis=1, keepdims=True), 1e-300)
+    return ends, incidence_from_hazards(-np.expm1(-total) * hazards / total)
 
 
 def _until(rows: FollowUp, landmark: float) -> FollowUp:

@@ -64,8 +64,9 @@ def windows_of(fitted: Fitted, history: History, horizons: Floats) -> Windows:
     ]
     if (beyond := windows.times[:, -1] > np.min(ends, axis=0)).any():
         warn(
-            f"The horizon {windows.times[beyond, -1].max():g} is past the last follow-up time of the fit, "
-            f"{np.min(ends, axis=0)[beyond].min():g}. No hazard is counted after that, so such risks are too low."
+            f"The horizon {windows.times[beyond, -1].max():g} is past the last follow-up time of "
+            f"the fit, {np.min(ends, axis=0)[beyond].min():g}. No hazard is counted after that, so "
+            "such risks are too low."
         )
     return windows
 

@@ -21,7 +21,7 @@ from jmfit._typing import Floats, Ints
 
 
 def last_known_rows(source: Source, time: str, name: str, n_subjects: int) -> Ints:
-    """Per subject, its latest row with a value of `name` that is not late, else its earliest; or -1."""
+    """Per subject, the last row with `name` by the landmark, else the first after it, or -1."""
     visits = source.visits
     rows = np.flatnonzero((visits.subject >= 0) & ~is_missing(visits.rows.columns[name]))
     times, late = np.asarray(visits.rows.columns[time])[rows], visits.late[rows]
@@ -50,7 +50,8 @@ def _covariates(history: History, marker: MarkerSpec, source: Source) -> Rows:
         if name in required_columns(*marker.covariate_nodes) and is_missing(columns[name]).any():
             raise DataError(
                 f"The trajectory of {marker.name!r} needs {name!r}, which is missing for "
-                f"{history.ids.name} {listing(history.ids[is_missing(columns[name])])}. Give it in a row of data."
+                f"{history.ids.name} {listing(history.ids[is_missing(columns[name])])}. Give it in "
+                "a row of data."
             )
     return Rows(len(history.ids), columns)
 

@@ -206,7 +206,7 @@ class Estimated:
 
     @property
     def history(self) -> pd.DataFrame:
-        """Each iteration's ``e_steps`` so far, ``algorithm``, ``llf`` and ``distance`` left in SEs."""
+        """Per iteration: ``e_steps`` so far, ``algorithm``, ``llf``, and ``distance`` in SEs."""
         estimates = self._fitted.estimates
         frame = pd.DataFrame(estimates.history, columns=["e_steps", "algorithm", "llf", "distance"])
         counts = np.array(list(estimates.account.measurements.values()))

@@ -71,8 +71,8 @@ def bootstrap(fit: Estimated, n_boot: int, rng: Seed, **running: Any) -> Bootstr
     sound = {at: values for at, values in enumerate(found) if values is not None}
     if n_failed := n_boot - len(sound):
         warn_convergence(
-            f"{n_failed} of {n_boot} bootstrap refits failed and are left out. If they are many, the "
-            "intervals are too narrow: give rare causes fewer coefficients."
+            f"{n_failed} of {n_boot} bootstrap refits failed and are left out. If they are many, "
+            "the intervals are too narrow: give rare causes fewer coefficients."
         )
     values = np.reshape(list(sound.values()), (len(sound), len(fit.params)))
     replicates = pd.DataFrame(values, pd.Index(list(sound), name="replicate"), fit.params.index)

@@ -1,7 +1,7 @@
 """The results' methods for prediction and its accuracy."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
@@ -14,7 +14,7 @@ from jmfit._results.base import Estimated
 from jmfit._threads import Threads
 from jmfit._typing import Seed
 
-Landmark = float | str | Mapping[Any, float] | pd.Series
+Landmark: TypeAlias = float | str | Mapping[Any, float] | pd.Series
 Times = float | Sequence[float]
 
 

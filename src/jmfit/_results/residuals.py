@@ -149,7 +149,7 @@ def proportional_hazards_test(fitted: Fitted, transform: str) -> pd.DataFrame:
         drifting = hazard_scores(cohort, params, moments, k, centre, weight) @ matrix[:, is_free]
         constant /= np.maximum(np.linalg.norm(constant, axis=0), 1e-300)
         drifting -= constant @ np.linalg.lstsq(constant, drifting, rcond=1e-10)[0]
-        totals, root = drifting.sum(axis=0), np.linalg.qr(drifting, mode="r").T
+        totals, root = drifting.sum(axis=0), np.transpose(np.linalg.qr(drifting, mode="r"))
         for term, at, free in zip(terms, np.cumsum(is_free) - 1, is_free, strict=True):
             tests[name, term] = (
                 chi_square(totals[[at]], root[[at]]) if free else (np.nan, 1, np.nan)

@@ -164,8 +164,8 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any]) -> tuple[Fi
                 "copy, or fit and save the model again."
             ) from error
     raise ValueError(
-        f"{path} has format version {found}, from a newer jmfit ({tree.get('written_by')}); this one "
-        f"reads up to version {_VERSION}. Upgrade jmfit."
+        f"{path} has format version {found}, from a newer jmfit ({tree.get('written_by')}); this "
+        f"one reads up to version {_VERSION}. Upgrade jmfit."
     )
 
 
@@ -183,7 +183,7 @@ def _check_shapes(fitted: Fitted, cov_type: str) -> None:
     estimates, layout = fitted.estimates, fitted.estimates.spec.layout
     params, causes = estimates.params, estimates.spec.causes
     sizes = {len(fitted.units.values(params)), len(fitted.covariance(cov_type).root), layout.size}
-    agree = [
+    agree: list[Any] = [
         len(sizes) == 1,
         params.factor.shape == (layout.q, layout.q),
         params.beta.shape == (layout.p,),

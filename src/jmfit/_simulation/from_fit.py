@@ -69,7 +69,7 @@ def simulate_fit(fit: Estimated, rng: Seed) -> SimulatedData:
             columns[name] = y
         frames[source] = pd.DataFrame(columns)
     outcomes, left = _outcome_frame(dataset, rows)
-    data = (
+    data: Any = (
         frames[dataset.sources[0]] if dataset.is_one_table else [frames[s] for s in dataset.sources]
     )
     if dataset.is_one_table and len(outcomes) == data[spec.id_column].nunique() == len(dataset.ids):
@@ -112,7 +112,7 @@ def _draw_follow_up(
     for k, events in enumerate(estimates.events):
         log_hazard = follow_up.covariates[k] @ params.gamma[k] + log_frailty[follow_up.subject, k]
         needed = random.standard_exponential(len(stop)) * np.exp(-log_hazard)
-        for stratum in np.flatnonzero(np.diff(events.bounds)):
+        for stratum in np.flatnonzero(np.diff(events.bounds)).tolist():
             own, times = follow_up.strata[k] == stratum, events.stratum(stratum)
             knots = np.append(start[own].min(), events.times[times])
             hazard = np.append(0.0, np.cumsum(np.exp(params.log_jumps[k][times])))

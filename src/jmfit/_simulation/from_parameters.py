@@ -12,8 +12,8 @@ from jmfit._inference.units import ordered_index, parameter_labels
 from jmfit._simulation.simulated import SimulatedData, first_events
 from jmfit._typing import Flags, Floats, Ints, Seed
 
-_BETA = [[5, 1.5, 2, 1], [10, 1, 2, 1], [10, -2, 1, 0.5], [7, -2, 2, 1], [5, 1, 2, 2]]
-_GAMMA = [[1, 0.5], [-0.5, 0.5]]
+_BETA = np.array([[5, 1.5, 2, 1], [10, 1, 2, 1], [10, -2, 1, 0.5], [7, -2, 2, 1], [5, 1, 2, 2]])
+_GAMMA = np.array([[1, 0.5], [-0.5, 0.5]])
 _ALPHA = [0.5, 0.7, -0.5, 0.5, 0.1, 0.5, -0.1, 0.4, 0.2, 0.3]
 _RESERVED = ("id", "time", "start", "stop", "status", "entry", "centre", "treated")
 
@@ -56,11 +56,11 @@ def _count(given: Any, name: str, *per_item: Any, default: int = 0) -> int:
     return int(given)
 
 
-def _range(value: Any, name: str) -> Floats:
+def _range(value: Any, name: str) -> tuple[float, float]:
     ends = _array(value, None, (2,), name, least=0)
     if ends[0] > ends[1]:
         raise ValueError(f"{name} must be a number, or (low, high) with low first.")
-    return ends
+    return ends[0], ends[1]
 
 
 def simulate(
@@ -191,7 +191,7 @@ def simulate(
     rows = rows.drop(columns=["entry"] * (entry is None) + ["centre"] * (strata == 1))
     if truth.treatment is None:
         rows = rows.drop(columns=["treated"] + ["start"] * (entry is None))
-    is_one_table = truth.treatment is None and np.bincount(subject, minlength=n).all()
+    is_one_table = truth.treatment is None and bool(np.bincount(subject, minlength=n).all())
     if is_one_table:
         data |= {name: rows[name].to_numpy()[subject] for name in rows if name not in data}
     return _described(
@@ -207,7 +207,8 @@ def _covariates(given: pd.DataFrame | None, n: int, random: np.random.Generator)
     is_numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
     if len(frame) != n or not names_work or not is_numeric or frame.isna().any(axis=None):
         raise ValueError(
-            f"covariates must have n={n} complete rows of numbers, under plain names other than {_RESERVED}."
+            f"covariates must have n={n} complete rows of numbers, under plain names other than "
+            f"{_RESERVED}."
         )
     return frame
 
@@ -291,7 +292,8 @@ def _measurements(
     error_df: float | None,
     random: np.random.Generator,
 ) -> dict[str, Floats]:
-    columns, at = {}, 0
+    columns: dict[str, Floats] = {}
+    at = 0
     for g, (beta, has_slope) in enumerate(zip(truth.beta, truth.has_slope, strict=True)):
         intercept = beta[0] + frame.to_numpy(dtype=float) @ beta[1:-1] + effects[:, at]
         slope = beta[-1] + has_slope * effects[:, at + has_slope]
@@ -318,8 +320,9 @@ def _described(
     markers = {
         f"y{g + 1}": ["Intercept", "time"][: 1 + has] for g, has in enumerate(truth.has_slope)
     }
+    fixed = (*covariates, "time")
     long_formulas = {
-        name: f"{name} ~ {' + '.join([*covariates, 'time'])} + ({' + '.join(['1', *terms[1:]])} | id)"
+        name: f"{name} ~ {' + '.join(fixed)} + ({' + '.join(['1', *terms[1:]])} | id)"
         for name, terms in markers.items()
     }
     terms = covariates + ["treated"] * ("treated" in rows)
@@ -327,7 +330,7 @@ def _described(
     names = [f"{name}[{term}]" for name, own in markers.items() for term in own]
     causes = [str(k + 1) for k in range(len(truth.gamma))]
     labels = parameter_labels(
-        dict.fromkeys(markers, ["Intercept", *covariates, "time"]),
+        {name: ["Intercept", *fixed] for name in markers},
         dict.fromkeys(causes, terms),
         names,
         np.ones(truth.alpha.shape, dtype=bool),

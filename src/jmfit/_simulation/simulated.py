@@ -41,7 +41,8 @@ class SimulatedData:
     random_effects: pd.DataFrame
 
     def __repr__(self) -> str:
-        return f"<SimulatedData: {len(self.random_effects):,} subjects, markers {list(self.long_formulas)}>"
+        subjects, markers = len(self.random_effects), list(self.long_formulas)
+        return f"<SimulatedData: {subjects:,} subjects, markers {markers}>"
 
     def fit(self, **options: Any) -> "JointModelResults":
         """Fit the model that made the data.

@@ -1,0 +1,48 @@
+"""Models and comparisons that many tests share."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jmfit
+
+REFERENCE = Path(__file__).parent / "reference"
+PBC_MARKERS = [
+    "log(platelets) ~ year + drug + (1 + year | id)",
+    "log(serBilir) ~ year + drug + (1 + year | id)",
+    "log(SGOT) ~ year + drug + (1 | id)",
+    "albumin ~ year + drug + (1 | id)",
+    "prothrombin ~ year + drug + (1 + year | id)",
+]
+PBC_SURVIVAL = "Surv(years, status) ~ drug"
+SMALL_MARKERS = ["log(serBilir) ~ year + drug + (1 + year | id)", "albumin ~ year + (1 | id)"]
+SMALL_SURVIVAL = "Surv(years, status) ~ drug + age"
+OUTCOME_COLUMNS = ["id", "years", "status", "drug", "age"]
+
+
+def fit_small(data, markers=SMALL_MARKERS, survival=SMALL_SURVIVAL, **options):
+    return jmfit.jmfit(markers, survival, data, **options)
+
+
+def outcomes_of(pbc):
+    return pbc.drop_duplicates("id")[OUTCOME_COLUMNS].reset_index(drop=True)
+
+
+def assert_same_fit(fit, expected, tol=1e-6):
+    """Estimates within `tol` standard errors, whatever their labels."""
+    se = expected.bse.to_numpy()
+    assert np.abs((fit.params.to_numpy() - expected.params.to_numpy()) / se).max() < tol
+    np.testing.assert_allclose(fit.bse.to_numpy(), se, rtol=10 * tol)
+
+
+def assert_matches_reference(fit, path, llf):
+    """Estimates within 0.02 SE, llf within 0.02, and both kinds of SE within 1%."""
+    expected = pd.read_csv(path, dtype={"outcome": str}, index_col=[0, 1, 2])
+    assert fit.converged
+    assert list(fit.params.index) == list(expected.index)
+    se = expected.get("se_oim", expected["se_opg"]).to_numpy()
+    assert np.abs((fit.params.to_numpy() - expected["estimate"].to_numpy()) / se).max() < 0.02
+    assert abs(fit.llf - llf) < 0.02
+    np.testing.assert_allclose(fit.bse, se, rtol=0.01)
+    np.testing.assert_allclose(fit.with_cov_type("opg").bse, expected["se_opg"], rtol=0.01)
