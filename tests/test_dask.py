@@ -1,6 +1,7 @@
 """Partitioned data and remote refits, on a cluster of two worker processes on loopback."""
 
 import os
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -95,15 +96,17 @@ def test_refits_on_executors(client, small_fit):
 
 
 def test_refits_survive_the_loss_of_every_worker(client, small_fit, monkeypatch):
-    submit, calls = client.submit, []
+    client.wait_for_workers(2)
+    submit, calls, workers = client.submit, [], client.run(os.getpid).values()
 
-    def restarting(*args, **options):
+    def killing(*args, **options):
         calls.append(None)
         if len(calls) == 3:
-            client.restart_workers(list(client.nthreads()))
+            for worker in workers:
+                os.kill(worker, signal.SIGKILL)
         return submit(*args, **options)
 
-    monkeypatch.setattr(client, "submit", restarting)
+    monkeypatch.setattr(client, "submit", killing)
     found = small_fit.bootstrap(6, rng=0, executor=client).replicates
     assert len(calls) > 3
     assert found.equals(small_fit.bootstrap(6, rng=0).replicates)

@@ -14,9 +14,7 @@ DATA = pd.read_csv(REFERENCE / "scores_data.csv")
 TIME, STATUS, GOOD, POOR = (DATA[name].to_numpy() for name in DATA)
 
 
-@pytest.mark.parametrize(
-    "row", pd.read_csv(REFERENCE / "scores.csv").itertuples(), ids=lambda row: row.Index
-)
+@pytest.mark.parametrize("row", list(pd.read_csv(REFERENCE / "scores.csv").itertuples()))
 def test_auc_and_brier_equal_risk_regression(row):
     window = {"horizon": row.horizon, "landmark": row.landmark, "cause": row.cause}
     if row.model in DATA:
@@ -62,6 +60,7 @@ def test_standard_errors_equal_the_jackknife():
     np.testing.assert_allclose(found, np.std(left_out, axis=0) * np.sqrt(len(rows) - 1), rtol=0.03)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:statsmodels")
 def test_calibration_is_aalen_johansen_in_each_group():
     table = metrics.calibration(TIME, STATUS, GOOD, 4, cause=2, bins=4)
     group = pd.qcut(GOOD, 4, labels=False)

@@ -21,7 +21,7 @@ DESIGNS = {
 def case(request):
     study = jmfit.simulate(600, baseline=0.07, rng=7, **DESIGNS[request.param])
     fit = study.fit()
-    return study, fit, PlainModel(study, fit.params, fit.baseline_cumhaz, nodes=16)
+    return study, fit, PlainModel(study, fit.params, fit.baseline_cumhaz, nodes=20)
 
 
 def some_at_risk(plain, landmark):

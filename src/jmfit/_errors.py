@@ -1,11 +1,14 @@
 """The package's errors and warnings."""
 
+import contextlib
 import functools
+import importlib
 import os
 import sys
 import warnings
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 _PASSED_OVER = (f"{Path(__file__).parent}{os.sep}", functools.__file__)
 
@@ -42,11 +45,15 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=caller_frame()[1])
 
 
-def warn_convergence(message: str) -> None:
-    """Warn with statsmodels' class, which is slow to import and seldom needed."""
-    from statsmodels.tools.sm_exceptions import ConvergenceWarning
+def from_statsmodels(module: str, name: str) -> Any:
+    """statsmodels is slow to import, and its import would override the caller's warning filters."""
+    module = f"statsmodels.{module}"
+    with contextlib.nullcontext() if module in sys.modules else warnings.catch_warnings():
+        return getattr(importlib.import_module(module), name)
 
-    warn(message, ConvergenceWarning)
+
+def warn_convergence(message: str) -> None:
+    warn(message, from_statsmodels("tools.sm_exceptions", "ConvergenceWarning"))
 
 
 def check_choice(argument: str, value: object, choices: tuple[object, ...]) -> None:

@@ -14,8 +14,10 @@ write.csv(data, "scores_data.csv", row.names = FALSE)
 rows <- NULL
 for (landmark in c(0, 1)) for (horizon in c(3, 5.2)) for (cause in 1:2) {
   own <- data[data$time > landmark, ]
+  # This version's AUC errors are wrong for any cause but the first (a bootstrap shows it): recode.
+  if (cause == 2) own$status <- c(0, 2, 1)[own$status + 1]
   found <- Score(list(good = own$good, poor = own$poor), Hist(time, status) ~ 1, own,
-                 times = horizon, cause = cause, null.model = FALSE, cens.model = "km")
+                 times = horizon, cause = 1, null.model = FALSE, cens.model = "km")
   for (metric in c("AUC", "Brier")) {
     score <- found[[metric]]$score
     gap <- found[[metric]]$contrasts

@@ -96,7 +96,7 @@ class _Solver:
         # How far the estimates may move, in standard errors, before the information is stale.
         n_events = np.count_nonzero(cohort.cause >= 0)
         self.staleness = float(
-            np.clip(1e-5 * n_events, 0.05 if cohort.layout.rank > 3 else 0.005, 0.2)
+            np.clip(1e-5 * n_events, 0.02 if cohort.layout.rank > 3 else 0.005, 0.2)
         )
 
     def run(self, start: Parameters) -> Solution:

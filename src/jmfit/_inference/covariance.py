@@ -6,12 +6,11 @@ import numpy as np
 import scipy.linalg
 
 from jmfit._engine.parameters import Parameters, natural_axes, triangular_factor
-from jmfit._inference.diagnosis import Diagnosis
+from jmfit._inference.diagnosis import NO_HAZARD_INFORMATION, Diagnosis
 from jmfit._inference.units import Units
 from jmfit._typing import Flags, Floats
 
 _FLAT = 1e-6  # eigenvalue of the information, once each block is scaled to about the identity
-_NO_HAZARD_INFORMATION = 1e-4  # per squared SD of a covariate or effect
 _INVOLVED = 1e-3  # cosine between a parameter and the flat directions
 
 
@@ -47,7 +46,7 @@ def _free_axes(
     axes = [_whitened(information, unit[:, layout.beta], 1e-13)]
     for gamma, alpha, within in zip(layout.gamma, layout.alpha, free, strict=True):
         basis = np.hstack([natural[:, gamma], natural[:, alpha][:, : within.shape[1]]])
-        axes.append(_whitened(information, basis, _NO_HAZARD_INFORMATION))
+        axes.append(_whitened(information, basis, NO_HAZARD_INFORMATION))
     axes.append(unit[:, layout.sigma2][:, ~diagnosis.vanished[layout.sigma2]])
     axes.append(unit[:, layout.covariance][:, units.lower[1] < diagnosis.rank])
     return np.hstack(axes)

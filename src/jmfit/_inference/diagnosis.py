@@ -13,6 +13,8 @@ from jmfit._typing import Flags, Floats, Ints
 
 _NO_VARIANCE = 1e-3  # roughly in standard errors from zero
 _STILL_MOVING = 0.02  # change in a log hazard or log variance that one more step would make
+_ENDLESS = 10.0  # range of the log hazard
+NO_HAZARD_INFORMATION = 1e-4  # per squared SD of a covariate or effect
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ def diagnose(cohort: Cohort, solution: Solution, units: Units) -> tuple[Paramete
     redundant = np.zeros(layout.q, dtype=bool)
     redundant[_most_involved(null, as_user)] = True
 
-    vanished, aliased = np.zeros((2, layout.size), dtype=bool)
+    vanished, aliased, endless = np.zeros((3, layout.size), dtype=bool)
     vanished[layout.covariance] = is_zero[units.lower[0]] | is_zero[units.lower[1]]
     fall = np.log(solution.next_params.sigma2 / params.sigma2)
     vanished[layout.sigma2] = (params.sigma2 < 1e-9) | (
@@ -64,8 +66,12 @@ def diagnose(cohort: Cohort, solution: Solution, units: Units) -> tuple[Paramete
         if np.linalg.norm(change @ params.factor[included]) < _STILL_MOVING:
             alpha[k, included] -= change
             aliased[layout.alpha[k].start + held] = True
+        else:  # the hazard makes a frailty of what has no variance, by an infinite association
+            effect = np.abs(units.association[inside] @ change)
+            effect *= np.linalg.norm((units.random / signal)[inside], axis=1)
+            endless[layout.alpha[k]] = effect > 0.02 * effect.max()
 
-    diverging = _diverging(cohort, solution, units, aliased)
+    diverging = _diverging(cohort, solution, units, aliased) | endless
     moving = _moving(solution, units)
     params = replace(params, alpha=alpha, factor=triangular_factor(params.factor)[0])
     return params, Diagnosis(
@@ -111,6 +117,7 @@ def _diverging(cohort: Cohort, solution: Solution, units: Units, aliased: Flags)
                 following.alpha[k] - alpha,
                 _STILL_MOVING,
             )
+            gamma = gamma + _past_all_information(cohort, params, k)
         elif size > (20 if has_run_away else 8):
             least = size / 10
         else:
@@ -124,3 +131,15 @@ def _diverging(cohort: Cohort, solution: Solution, units: Units, aliased: Flags)
             effect = (np.abs(units.association @ alpha) * sd)[included]
             flags[layout.alpha[k]] = effect > 0.1 * effect.max()
     return flags & ~aliased
+
+
+def _past_all_information(cohort: Cohort, params: Parameters, k: int) -> Floats:
+    """The part of gamma that has gone so far that no subject at stake differs along it."""
+    covariates, gamma = cohort.rows.covariates[k], params.gamma[k]
+    if not len(gamma) or np.ptp(covariates @ gamma) < _ENDLESS:
+        return np.zeros(len(gamma))
+    at_stake = np.cov(covariates.T, aweights=cohort.exposure(params, k).per_row, ddof=0)
+    values, vectors = np.linalg.eigh(np.atleast_2d(at_stake) * cohort.events[k].counts.sum())
+    flat = vectors[:, values < NO_HAZARD_INFORMATION]
+    part = flat @ (flat.T @ gamma)
+    return part * (np.ptp(covariates @ part) > _ENDLESS)

@@ -26,9 +26,10 @@ def problems(fitted: Fitted, cov_type: str) -> list[str]:
     if diagnosis.diverging.any():
         found.append(
             f"These coefficients diverge to infinity: {units.describe(diagnosis.diverging)}. Their "
-            "estimates are arbitrary and have no standard errors. This happens when a level has no "
-            "events of a cause, or the events are too few: merge levels, or give that cause a "
-            "smaller formula (surv_formula as a dict, associations=)."
+            "estimates are arbitrary and have no standard errors. This happens when a level has "
+            "no events of a cause, the events are too few, or a random effect has no variance: "
+            "merge levels, or give that cause a smaller formula (surv_formula as a dict, "
+            "associations=)."
         )
     if (flat := fitted.covariance(cov_type).flat).any():
         other = "; or try cov_type='oim'" if cov_type == "opg" else ""

@@ -16,7 +16,7 @@ from jmfit._engine.risk_sets import EventTimes
 from jmfit._threads import Threads
 from jmfit._typing import Floats, Ints
 
-_SEGMENT_HAZARD = 0.1  # the most that a segment of several event times may hold
+_SEGMENT_HAZARD = 0.05  # the most that a segment of several event times may hold
 
 
 class Path(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
-from jmfit._errors import warn_convergence
+from jmfit._errors import from_statsmodels, warn_convergence
 from jmfit._formulas.values import label_of, listing
 from jmfit._results.base import Estimated
 from jmfit._typing import Floats
@@ -96,23 +96,19 @@ def chi_square(effects: Floats, root: Floats) -> tuple[float, int, float]:
 
 
 def wald_test(fit: Estimated, given: Any) -> Any:
-    from statsmodels.stats.contrast import ContrastResults
-
     matrix, target = restrictions(fit, given)
     effects, root = _contrasts(fit, matrix)
     statistic, df, _ = chi_square(effects - target, root)
-    return ContrastResults(
+    return from_statsmodels("stats.contrast", "ContrastResults")(
         chi2=statistic, statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,)
     )
 
 
 def t_test(fit: Estimated, given: Any) -> Any:
-    from statsmodels.stats.contrast import ContrastResults
-
     matrix, target = restrictions(fit, given)
     effects, root = _contrasts(fit, matrix)
     se = np.linalg.norm(root, axis=1)
-    return ContrastResults(
+    return from_statsmodels("stats.contrast", "ContrastResults")(
         effect=effects, statistic=(effects - target) / se, sd=se, distribution="norm"
     )
 
