@@ -46,3 +46,23 @@ def assert_matches_reference(fit, path, llf):
     assert abs(fit.llf - llf) < 0.02
     np.testing.assert_allclose(fit.bse, se, rtol=0.01)
     np.testing.assert_allclose(fit.with_cov_type("opg").bse, expected["se_opg"], rtol=0.01)
+
+
+AWKWARD = r"<b>$x^2$_&~{a}\n"
+
+
+def fit_with_awkward_names(pbc):
+    """A marker, a cause and a level whose names are markup in HTML, LaTeX and mathtext."""
+    data = pbc.assign(
+        status=pbc["status"].cat.rename_categories({"dead": f"_dead{AWKWARD}"}),
+        drug=pbc["drug"].cat.rename_categories({"D-penicil": AWKWARD}),
+    )
+    markers = dict(zip([f"_bili{AWKWARD}", "albumin"], SMALL_MARKERS, strict=True))
+    return fit_small(data, markers), data
+
+
+def fit_with_long_names():
+    study = jmfit.simulate(600, n_markers=10, rng=3)
+    long = "estimated_glomerular_filtration_rate_by_cystatin_C_"
+    markers = {long + name: formula for name, formula in study.long_formulas.items()}
+    return jmfit.jmfit(markers, study.surv_formula, study.data), study.data

@@ -96,5 +96,6 @@ def test_plots(case):
     drawn.append(fit.plot_prediction(one, 2, surv_data=first(rows)))
     drawn.append(fit.plot_calibration(data, 2, 4, surv_data=rows))
     drawn.append(fit.plot_scores(fit.score(data, 2, [3, 4], surv_data=rows)))
-    assert all(ax.get_xlabel() and ax.get_ylabel() for own in drawn for ax in own.figure.axes)
+    axes = [ax for own in drawn for ax in own.figure.axes if ax.get_label() != "<colorbar>"]
+    assert all(ax.get_xlabel() and ax.get_ylabel() for ax in axes)
     plt.close("all")

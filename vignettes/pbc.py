@@ -147,8 +147,9 @@ print(fit.test_proportional_hazards().xs("GLOBAL", level="term").round(3))
 
 # %% [markdown]
 # The residuals have heavy tails, above all those of prothrombin time, so publish the standard
-# errors of `fit.with_cov_type("sandwich")`. There is also some evidence that the hazard ratios
-# change over follow-up: read them as averages over time.
+# errors of `fit.with_cov_type("sandwich")`. The model expects too many deaths after about six
+# years, and there is some evidence that the hazard ratios change over follow-up: read them as
+# averages over time.
 
 # %%
 print(f"The figures are in the folder {figures.as_posix()}")

@@ -27,7 +27,7 @@ def re_corr(fit: Estimated, ax: Axes | None) -> Axes:
     )
     image = ax.imshow(corr.to_numpy(), cmap="RdBu_r", vmin=-1, vmax=1, aspect=aspect)
     box, inches = ax.get_position(original=True), np.divide(ax.figure.bbox.size, ax.figure.dpi)
-    size = float(np.clip(20 * min(box.width * inches[0], box.height * inches[1]) / q * 0.8, 3, 9))
+    size = float(np.clip(22 * min(box.width * inches[0], box.height * inches[1]) / q, 3, 9))
     for (row, column), value in np.ndenumerate(corr.to_numpy()):
         shown = "n/a" if np.isnan(value) else f"{value + 0:.2f}".replace("-0.00", "0.00")
         ink = "white" if abs(value) > 0.65 else "black"
@@ -46,8 +46,11 @@ def re_corr(fit: Estimated, ax: Axes | None) -> Axes:
     ax.set_xticks(range(q), labels, fontsize=size, **turn)
     ax.set(xlabel="Random effect", ylabel="Random effect")
     ax.tick_params(length=0)
-    bar = ax.inset_axes((1 + 0.15 / side, 0, 0.18 / side, 1))
-    ax.figure.colorbar(image, cax=bar, label="Correlation", ticks=[-1, -0.5, 0, 0.5, 1])
+    if aspect == "auto":
+        place: dict[str, Any] = {"ax": ax, "aspect": side / 0.18, "pad": 0.1 / side}
+    else:  # as tall as the caller's square, and not as its slot in the figure
+        place = {"cax": ax.inset_axes((1.04, 0, 0.05, 1))}
+    ax.figure.colorbar(image, label="Correlation", ticks=[-1, -0.5, 0, 0.5, 1], **place)
     return ax
 
 

@@ -168,19 +168,11 @@ def calibration(
 
 
 def _draw_score(
-    ax: Axes, curve: pd.DataFrame, x: str, name: str, z: float, k: int, line: int, label: str
+    ax: Axes, x: pd.Series, curve: pd.DataFrame, name: str, z: float, look: dict[str, Any]
 ) -> None:
     lower, upper = ((curve[name] + sign * z * curve[f"{name}_se"]).clip(0, 1) for sign in (-1, 1))
-    ax.vlines(curve[x], lower, upper, color=style.colour(k), linewidth=0.8, alpha=0.5)
-    ax.plot(
-        curve[x],
-        curve[name],
-        marker=style.shape(k),
-        markersize=4,
-        color=style.colour(k),
-        linestyle=style.dashes(line),
-        label=label,
-    )
+    ax.vlines(x, lower, upper, color=look["color"], linewidth=0.8, alpha=0.5)
+    ax.plot(x, curve[name], markersize=4, **look)
 
 
 def scores(tables: dict[str, pd.DataFrame], time: str, alpha: float, ax: Any) -> Any:
@@ -199,20 +191,17 @@ def scores(tables: dict[str, pd.DataFrame], time: str, alpha: float, ax: Any) ->
     figure, axes = style.panels(ax, 2, size=(4.0, 3.2))
     causes = list(dict.fromkeys(table["cause"]))
     for line, (key, rows) in enumerate(table.groupby(keys, sort=False)):
-        for cause, curve in rows.groupby("cause", sort=False):
+        for cause, curve in rows.sort_values(x, kind="stable").groupby("cause", sort=False):
             parts = [f"Cause {cause}", str(key[0]), *(f"from {start:g}" for start in key[1:])]
-            label = style.text(", ".join(filter(None, parts)), 50)
+            ink = causes.index(cause) if len(causes) > 1 else line
+            look = {
+                "label": style.text(", ".join(filter(None, parts)), 50),
+                "color": style.colour(ink),
+                "marker": style.shape(ink),
+                "linestyle": style.dashes(line),
+            }
             for own, name in zip(axes, ("auc", "brier"), strict=True):
-                _draw_score(
-                    own,
-                    curve.sort_values(x),
-                    x,
-                    name,
-                    critical_value(alpha),
-                    causes.index(cause),
-                    line,
-                    label,
-                )
+                _draw_score(own, curve[x], curve, name, critical_value(alpha), look)
     axes[0].axhline(0.5, color=style.GREY, linewidth=0.8, zorder=0)
     axes[1].set_ylim(bottom=0)
     for own, name in zip(

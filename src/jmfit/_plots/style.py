@@ -68,7 +68,7 @@ def panels(
                 f"{len(given)}."
             )
         return given[0].figure, given
-    columns = min(count, columns)
+    columns = 2 if count == 4 else min(count, columns)
     rows = -(-count // columns)
     width = max(size[0] * columns, 5.2)
     figure = plt.figure(figsize=(width, size[1] * rows + 0.6), layout="constrained")
@@ -82,7 +82,7 @@ def result(figure: Figure, axes: Sequence[Axes]) -> Any:
 def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> None:
     ax.set(xlabel=text(xlabel, 44), ylabel=text(ylabel, 32))
     if title:
-        ax.set_title(text(title, 40), fontsize="medium")
+        ax.set_title(text(title, 32), fontsize="medium")
     ax.spines[["top", "right"]].set_visible(False)
 
 
@@ -94,6 +94,7 @@ def legend(figure: Figure, axes: Sequence[Axes], is_own_figure: bool, note: str 
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
     options: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
+    options["handlelength"] = 3  # long enough to show the dashes
     if not entries:
         return
     if not is_own_figure:
@@ -101,7 +102,7 @@ def legend(figure: Figure, axes: Sequence[Axes], is_own_figure: bool, note: str 
         return
     room = int(figure.get_figwidth() * 13)  # characters across
     longest = max(len(line) for label in entries for line in label.splitlines())
-    columns = min(max(room // (longest + 8), 1), len(entries))
+    columns = min(max(room // (longest + 10), 1), len(entries))
     figure.set_figheight(
         figure.get_figheight() + 0.2 * (-(-len(entries) // columns) - 1 + bool(note))
     )
