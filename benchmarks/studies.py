@@ -4,6 +4,7 @@ Usage: python benchmarks/studies.py [STUDY ...] [--replicates N]
 """
 
 import argparse
+import re
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -35,13 +36,18 @@ def heavy_tails(seed: int):
 def age_scale(seed: int):
     """Entry at 40 to 70, Weibull hazards in four strata, and a treatment that starts later."""
     return jmfit.simulate(
-        2000,
+        4000,
         n_markers=2,
-        entry=(40, 70),
-        n_strata=4,
+        cov_re=[1, 0.04, 1, 0.04],
+        gamma=[[0.5, 0.1], [-0.3, 0.05]],
+        alpha=[[0.5, 2, -0.4, 1], [0.3, 0, 0, 0]],
         treatment=[-0.5, 0.2],
+        baseline=[2e-6, 1e-6],
         shape=3,
-        baseline=6e-6,
+        entry=(40, 70),
+        censoring=(8, 14),
+        n_strata=4,
+        visits=2,
         rng=seed,
     )
 
@@ -94,8 +100,38 @@ def coverage_study(design: Callable, replicates: int) -> None:
         show("The treatment's log hazard ratios", treatment.droplevel([0, 2]).reset_index())
 
 
+def _with_strata(n_strata: int, seed: int) -> tuple[pd.Series, pd.Series, float]:
+    study = jmfit.simulate(2000, n_markers=2, n_strata=n_strata, rng=seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = study.fit(n_jobs=1, progress=False)
+    errors = (study.params - fit.params) / fit.bse * np.sign(study.params)
+    toward_zero = errors["association", "1"]
+    stated = re.search(r"cause '1' are small.*?about ([0-9.]+)", "\n".join(fit.notes))
+    covers = 100.0 * (toward_zero.abs() < 1.96)
+    return toward_zero, covers, float(stated[1]) if stated else np.nan
+
+
+def strata_study(replicates: int) -> None:
+    rows = []
+    for n_strata in (1, 10, 40, 100):
+        with ProcessPoolExecutor() as pool:
+            runs = pool.map(partial(_with_strata, n_strata), range(replicates), chunksize=10)
+            errors, covers, stated = zip(*runs, strict=True)
+        rows.append(
+            {
+                "subjects per stratum": 2000 // n_strata,
+                "largest bias, SE": np.mean(errors, axis=0).max(),
+                "least coverage, %": np.mean(covers, axis=0).min(),
+                "fits with the note, %": 100 * np.isfinite(stated).mean(),
+                "bias that it states": pd.Series(stated).mean(),
+            }
+        )
+    show("The first cause's associations, with 2,000 subjects in strata", pd.DataFrame(rows), 1)
+
+
 def calibration_study() -> None:
-    fit, test = jmfit.simulate(20_000, rng=1).fit(), jmfit.simulate(200_000, rng=2)
+    fit, test = jmfit.simulate(100_000, rng=1).fit(), jmfit.simulate(200_000, rng=2)
     outcomes, landmark, horizon = test.data.drop_duplicates("id").set_index("id"), 2.0, 5.0
     risks = fit.predict_risk(test.data, landmark, horizon).set_index("id")
     tables = {
@@ -107,17 +143,18 @@ def calibration_study() -> None:
     table = pd.concat(tables, axis=1)
     table.columns = [f"cause {cause}: {name}" for cause, name in table.columns]
     table.insert(0, "tenth", table.index + 1)
-    show("Risks in (2, 5] from a fit on 20,000, on 200,000 new subjects", table, digits=4)
+    show("Risks in (2, 5] from a fit on 100,000, on 200,000 new subjects", table, digits=4)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", help="heavy_tails, age_scale or calibration")
+    parser.add_argument("studies", nargs="*", help="heavy_tails, age_scale, strata or calibration")
     parser.add_argument("--replicates", type=int, default=500)
     options = parser.parse_args()
     studies = {
         "heavy_tails": partial(coverage_study, heavy_tails, options.replicates),
         "age_scale": partial(coverage_study, age_scale, options.replicates),
+        "strata": partial(strata_study, options.replicates),
         "calibration": calibration_study,
     }
     if unknown := set(options.studies) - set(studies):

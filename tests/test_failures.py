@@ -1,5 +1,6 @@
 """A fit that goes wrong says so, names the parameters and a remedy, and stays usable."""
 
+import re
 import subprocess
 import sys
 import warnings
@@ -122,3 +123,16 @@ def test_the_callers_warning_filters_hold():
         [sys.executable, "-W", "error::UserWarning", "-c", code], capture_output=True
     )
     assert run.returncode == 1 and b"ConvergenceWarning" in run.stderr
+
+
+def test_small_risk_sets_state_their_bias():
+    """The warning's figure is a floor on the bias seen over repeated studies, and of its size."""
+    errors, stated = [], []
+    for seed in range(12):
+        study = jmfit.simulate(2000, n_markers=1, n_causes=1, n_strata=150, rng=seed)
+        with pytest.warns(ConvergenceWarning, match="risk sets of the cause '1'") as caught:
+            fit = study.fit()
+        stated.append(float(re.search(r"about ([0-9.]+)", str(caught[0].message))[1]))
+        errors.append(((study.params - fit.params) / fit.bse)["association", "1", "y1[time]"])
+    assert np.mean(stated) < np.mean(errors) < 2 * np.mean(stated)
+    assert not jmfit.simulate(2000, n_markers=1, n_causes=1, n_strata=3, rng=0).fit().notes

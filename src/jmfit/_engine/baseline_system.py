@@ -93,6 +93,16 @@ class BaselineSystem:
         ]
         return np.stack(changes, axis=1)
 
+    def latent_shares(self) -> Floats:
+        """Per cause, the share of a jump's information that the unknown b takes, over all jumps."""
+        cohort, matrix = self.cohort, self._matrix
+        variances = (
+            sets.total(matrix.relative[k] ** 2 * cohort.per_row(matrix.frailty_cov[:, k, k]))
+            for k, sets in enumerate(cohort.risk_sets)
+        )
+        lost = matrix.jumps**2 * np.concatenate(list(variances)) / matrix.diagonal
+        return np.array([lost[part].sum() for part in self.parts])
+
     def solve(self, right: Floats) -> Floats:
         """The inverse times `right`, (J, up to 16), by preconditioned conjugate gradients."""
         size, columns = right.shape

@@ -27,6 +27,7 @@ class Diagnosis:
     aliased: Flags  # associations of redundant effects, which are held at zero
     diverging: Flags
     moving: Flags  # those that the next step of an unfinished fit changes most
+    latent_shares: Floats  # (K,) see `BaselineSystem`; zero where there is no information matrix
 
     @property
     def without_error(self) -> Flags:
@@ -74,8 +75,10 @@ def diagnose(cohort: Cohort, solution: Solution, units: Units) -> tuple[Paramete
     diverging = _diverging(cohort, solution, units, aliased) | endless
     moving = _moving(solution, units)
     params = replace(params, alpha=alpha, factor=triangular_factor(params.factor)[0])
+    information, rank = solution.information, layout.q - null.shape[1]
+    shares = information.baseline.latent_shares() if information else np.zeros(layout.n_causes)
     return params, Diagnosis(
-        layout.q - null.shape[1], redundant | is_zero, vanished, aliased, diverging, moving
+        rank, redundant | is_zero, vanished, aliased, diverging, moving, shares
     )
 
 

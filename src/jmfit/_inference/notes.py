@@ -7,6 +7,7 @@ from jmfit._formulas.values import listing
 from jmfit._inference.fitted import Estimates, Fitted
 
 _DETECTED = 1.645  # z of a variance
+_NOTABLE_BIAS, _SERIOUS_BIAS = 0.5, 1.0  # in standard errors
 _SIMPLIFY = "Simplify the random effects, or let fewer markers enter the hazards (associations=)."
 
 
@@ -21,6 +22,7 @@ def problems(fitted: Fitted, cov_type: str) -> list[str]:
         *_boundaries(fitted),
         *_near_boundary(fitted),
         *_few_events(fitted.estimates),
+        *_small_risk_sets(fitted, _SERIOUS_BIAS, np.inf),
     ]
     diagnosis, units = fitted.estimates.diagnosis, fitted.units
     if diagnosis.diverging.any():
@@ -132,9 +134,36 @@ def _few_events(estimates: Estimates) -> list[str]:
     ]
 
 
-def remarks(estimates: Estimates) -> list[str]:
-    """What a reader of the summary should know, though nothing is wrong."""
-    account, clock, found = estimates.account, estimates.spec.clock, []
+def _small_risk_sets(fitted: Fitted, least: float, most: float) -> list[str]:
+    """Causes whose associations are biased by between `least` and `most` standard errors.
+
+    Each jump of a baseline rests on one event. The Cox-Reid adjustment for them is about half the
+    latent shares, which grow as the variance of alpha'b. So the score for the log of its SD falls
+    short by the shares, and the bias in standard errors is that times the standard error. This is
+    the first-order term alone, so it understates a large bias.
+    """
+    estimates, found = fitted.estimates, []
+    if estimates.method != "exact" or not has_converged(estimates):
+        return []
+    layout, params, root = estimates.spec.layout, estimates.params, fitted.covariance("oim").root
+    for k, name in enumerate(estimates.spec.cause_names):
+        loading = params.alpha[k] @ params.factor
+        slope = params.factor[layout.associated[k]] @ loading / max(loading @ loading, 1e-300)
+        bias = estimates.diagnosis.latent_shares[k] * np.linalg.norm(slope @ root[layout.alpha[k]])
+        if least <= bias < most:
+            found.append(
+                f"The risk sets of the cause {name!r} are small for how much is unknown about each "
+                f"subject's hazard, which biases its associations toward zero by about {bias:.1f} "
+                "standard errors or more, and the markers' slopes with them. Use fewer strata "
+                "(a covariate can replace them), or a time scale on which more are at risk at once."
+            )
+    return found
+
+
+def remarks(fitted: Fitted) -> list[str]:
+    """What a reader of the summary should know, though it calls for no warning."""
+    estimates, found = fitted.estimates, _small_risk_sets(fitted, _NOTABLE_BIAS, _SERIOUS_BIAS)
+    account, clock = estimates.account, estimates.spec.clock
     if clock.time is None:
         found.append("Visits were not checked against exit times: name their column with time=.")
     elif clock.origin is None:
