@@ -143,7 +143,8 @@ def _small_risk_sets(fitted: Fitted, least: float, most: float) -> list[str]:
     the first-order term alone, so it understates a large bias.
     """
     estimates, found = fitted.estimates, []
-    if estimates.method != "exact" or not has_converged(estimates):
+    # Near a boundary the standard error is too wide for that expansion, and has its own warning.
+    if estimates.method != "exact" or not has_converged(estimates) or _near_boundary(fitted):
         return []
     layout, params, root = estimates.spec.layout, estimates.params, fitted.covariance("oim").root
     for k, name in enumerate(estimates.spec.cause_names):
