@@ -38,6 +38,7 @@ def test_true_slope_variance_of_zero(seed, method):
     fit = fit_with_warning(lambda: study.fit(method=method), "y1[time]", "boundary", "emov")
     assert fit.cov_re.loc["y1[time]", "y1[time]"] < 0.005
     assert fit.bse["longitudinal"].notna().all()
+    assert not any("risk sets" in note for note in fit.notes)
     if method == "exact":
         assert fit.converged and fit.n_iter < 120
         assert ((fit.params - study.params) / fit.bse)[["longitudinal", "survival"]].abs().max() < 4
