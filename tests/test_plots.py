@@ -102,7 +102,7 @@ def test_one_patients_prediction(pbc, small_fit):
     paths = small_fit.predict_markers(patient, 5, times).query("marker == 'albumin'")
     np.testing.assert_allclose(means, paths["mean"])
     np.testing.assert_allclose(band(albumin.collections[0]).T, paths[["lower", "upper"]])
-    times, drawn = line(risk, "Risk: dead").T
+    times, drawn = line(risk, "Cause: dead").T
     risks = small_fit.predict_risk(patient, 5, times, ci=True).query("cause == 'dead'")
     np.testing.assert_allclose(drawn, risks["risk"])
     np.testing.assert_allclose(band(risk.collections[0]).T, risks[["lower", "upper"]])

@@ -24,7 +24,7 @@ def test_format_1_opens_whole(pbc):
     assert list(found.index) == list(estimates.index)
     np.testing.assert_allclose(found, estimates, rtol=1e-7, atol=1e-12)
     assert (fit.cov_type, fit.n_subjects, fit.converged) == ("sandwich", 312, True)
-    assert "dead 140, transplanted 29" in str(fit.summary())
+    assert "140 (dead), 29 (transplanted)" in str(fit.summary())
 
     some = pbc[pbc["id"].isin([2, 7, 11])].assign(landmark=lambda rows: rows["age"] + 3)
     for name, table in {

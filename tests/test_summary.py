@@ -16,7 +16,7 @@ def test_header(pbc_fit):
     for expected in [
         r"Subjects: +312 ",
         r"Measurements: +9,652 ",
-        r"dead 140, transplanted 29",
+        r"140 \(dead\), 29 \(transplanted\)",
         r"Censored: +143 ",
         r"Visit time: +year ",
         r"Dropped: +nothing",

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jmfit._data.tables import Table
 from jmfit._errors import DataError
-from jmfit._formulas.values import Column, Labels, Rows, is_missing
+from jmfit._formulas.values import Column, Labels, Rows, is_missing, listing
 from jmfit._typing import Flags, Floats, Ints
 
 
@@ -42,9 +42,11 @@ def _collapse(table: Table, group: Ints, size: int, within: str, remedy: str) ->
     for name, column in table.rows.columns.items():
         columns[name], disagrees = _per_group(column, group, size)
         if disagrees.any():
+            own = column[(group == group[disagrees.argmax()]) & ~is_missing(column)]
+            values = own.used() if isinstance(own, Labels) else np.unique(own)
             raise DataError(
                 f"The survival column {name!r} varies within {within} for {table.id_column} "
-                f"{table.ids_of(disagrees)}. {remedy}"
+                f"{table.ids_of(disagrees)} (one has {listing(values, 3)}). {remedy}"
             )
     codes = np.empty(size, dtype=np.int64)
     codes[group] = table.codes

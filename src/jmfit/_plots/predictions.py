@@ -109,7 +109,7 @@ def prediction(
             curve["risk"],
             color=style.colour(k),
             linestyle=style.dashes(k),
-            label=style.text(f"Risk: {name}", 40),
+            label=style.text(f"Cause: {name}", 40),
         )
     axes[-1].set(xlim=axes[0].get_xlim(), ylim=(0, None))
     style.finish(axes[-1], time, "Risk since the landmark")

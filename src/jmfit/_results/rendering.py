@@ -172,6 +172,8 @@ def _latex_table(table: Table) -> str:
     lines = []
     if table.title:
         caption = rf"\\ {_latex(table.caption, breakable=True)}" if table.caption else ""
+        # longtable may start a new page, which would leave the title behind.
+        lines.append(r"\par\ifdim\dimexpr\pagegoal-\pagetotal<9\baselineskip\newpage\fi")
         lines.append(
             rf"{{\raggedright\noindent\textbf{{{_latex(table.title)}}}{caption}\par}}\nopagebreak"
         )

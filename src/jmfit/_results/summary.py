@@ -61,7 +61,10 @@ def _header(fit: Estimated) -> list[Table]:
     left = {
         "Subjects:": f"{fit.n_subjects:,}",
         "Measurements:": f"{fit.nobs:,}",
-        "Events:": ", ".join(f"{name} {count:,}" for name, count in account.events.items()),
+        "Events:": ", ".join(
+            f"{count:,} ({name if name[:1].isalpha() else 'cause ' + name})"
+            for name, count in account.events.items()
+        ),
         "Censored:": f"{censored:,}",
         "Visit time:": visit_time,
         "Dropped:": _dropped(fit),
