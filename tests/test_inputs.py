@@ -118,7 +118,7 @@ def with_text(column, *values):
 ERRORS = {
     "varying outcome": (
         lambda d: d.assign(years=d["years"] + (d.index == 3)),
-        r"'years' varies within subject for id 2\.",
+        r"'years' varies within subject for id 2 \(one has 14.15",
     ),
     "varying covariate": (
         lambda d: d.assign(age=d["age"] + d["year"]),

@@ -173,7 +173,7 @@ def _latex_table(table: Table) -> str:
     if table.title:
         caption = rf"\\ {_latex(table.caption, breakable=True)}" if table.caption else ""
         # longtable may start a new page, which would leave the title behind.
-        lines.append(r"\par\ifdim\dimexpr\pagegoal-\pagetotal<9\baselineskip\newpage\fi")
+        lines.append(r"\par\vskip0pt plus9\baselineskip\penalty-100\vskip0pt plus-9\baselineskip")
         lines.append(
             rf"{{\raggedright\noindent\textbf{{{_latex(table.title)}}}{caption}\par}}\nopagebreak"
         )
