@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import reduce
 from numbers import Integral
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -112,6 +112,43 @@ class Threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+    def each(
+        self, work: Callable[[Item], Result], items: Sequence[Item], take: Callable[[Result], Any]
+    ) -> None:
+        """Pass the results to `take` in order, one at a time, on whichever thread is free.
+
+        For many short tasks: the caller works too, and no thread sleeps between them.
+        """
+        waiting, ready, taken = deque(enumerate(items)), dict[int, Result](), 0
+        taking = threading.Lock()
+
+        def take_ready() -> None:
+            nonlocal taken
+            while taken in ready:
+                take(ready.pop(taken))
+                taken += 1
+
+        def run() -> None:
+            try:
+                while True:
+                    try:
+                        index, item = waiting.popleft()
+                    except IndexError:
+                        return
+                    ready[index] = work(item)
+                    if len(ready) > 2 * self.count or not taking.locked():
+                        with taking:
+                            take_ready()
+            finally:
+                waiting.clear()  # an error or Ctrl-C stops the others too
+
+        spare = range(min(self.count, len(items)) - 1)
+        others = [self._pool.submit(run) for _ in spare] if self._pool else []
+        run()
+        for other in others:
+            other.result()
+        take_ready()
 
 
 def add_up(parts: Iterable[Sums]) -> Sums:

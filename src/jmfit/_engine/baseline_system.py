@@ -103,12 +103,15 @@ class BaselineSystem:
         lost = matrix.jumps**2 * np.concatenate(list(variances)) / matrix.diagonal
         return np.array([lost[part].sum() for part in self.parts])
 
-    def solve(self, right: Floats) -> Floats:
-        """The inverse times `right`, (J, up to 16), by preconditioned conjugate gradients."""
+    def solve(self, right: Floats, enough: float = 0.0) -> Floats:
+        """The inverse times `right`, (J, up to 16), by preconditioned conjugate gradients.
+
+        They stop early at a residual of `enough`, in standard errors.
+        """
         size, columns = right.shape
         sizes = [size] * 5 + [size * self._has_late_entries] * 2 + [len(self.parts), 4]
         work = _Work(*map(scratch, sizes))
-        work.residual[:, :columns] = right
+        work.residual[:, :columns], work.scalars[3] = right, enough**2
         if not _conjugate_gradients(self._matrix, work):
             raise NotPositiveDefinite
         return work.solution[:, :columns]
@@ -203,7 +206,7 @@ def _conjugate_gradients(matrix: _Matrix, work: _Work) -> bool:
         put(size / (get(scalars, 0) + 1e-300) if iteration else filled(0.0), scalars, 1)
         put(size, scalars, 0)
         if iteration == 0:
-            put(_TOLERANCE**2 * size, scalars, 3)
+            add(_TOLERANCE**2 * size, scalars, 3)
         is_done = True
         for lane in range(LANES):
             is_done &= scalars[0, lane] <= scalars[3, lane]

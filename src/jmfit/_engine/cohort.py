@@ -125,9 +125,12 @@ class Cohort:
     def map(
         self, threads: Threads, work: Callable[[Item], Result], items: Iterable[Item]
     ) -> Iterator[Result]:
-        """Map in order, on threads unless the cohort is too small to repay the hand-overs."""
+        return self.worth(threads).map(work, items)
+
+    def worth(self, threads: Threads) -> Threads:
+        """`threads`, unless the cohort is too small to repay the hand-overs."""
         is_small = len(self) * self.layout.q * 3**self.layout.rank < _SMALL_WORK
-        return map(work, items) if is_small else threads.map(work, items)
+        return Threads(1) if is_small else threads
 
     def rows_of(self, block: slice) -> slice:
         return slice(int(self.row_bounds[block.start]), int(self.row_bounds[block.stop]))
@@ -152,9 +155,9 @@ class Cohort:
         sets = self.risk_sets[k]
         total = sets.total(weights)
         covariates = sets.risk_sum(weights, self.rows.covariates[k], self.row_numbers)
-        return total, np.hstack(
-            [covariates, sets.risk_sum(weights, effects, self.rows.subject)]
-        ) / total[:, None]
+        means = np.hstack([covariates, sets.risk_sum(weights, effects, self.rows.subject)])
+        means /= total[:, None]
+        return total, means
 
     def exposure(self, params: Parameters, k: int) -> Exposure:
         relative = np.exp(self.rows.covariates[k] @ params.gamma[k])

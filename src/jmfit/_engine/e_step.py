@@ -81,11 +81,17 @@ class _Work(NamedTuple):
 
 
 def e_step(
-    cohort: Cohort, params: Parameters, digits: float | None, threads: Threads
+    cohort: Cohort,
+    params: Parameters,
+    digits: float | None,
+    threads: Threads,
+    spare: Floats | None = None,
 ) -> Expectations:
+    """`spare` is an earlier result's `tilted` to write over: fresh memory of that size is slow."""
     joint, layout = JointPosterior(cohort, params, digits, threads), cohort.layout
     causes, q, p = layout.n_causes, layout.q, layout.p
-    frailty, tilted = np.empty((causes, len(cohort))), np.empty((causes, len(cohort), q))
+    frailty = np.empty((causes, len(cohort)))
+    tilted = np.empty((causes, len(cohort), q)) if spare is None else spare
     shapes = [
         (),
         (q, q),
@@ -138,7 +144,8 @@ def e_step(
         )
         return total
 
-    total = sum(cohort.map(threads, expect, cohort.blocks()), np.zeros(1))
+    total = np.zeros(parts[-1].stop + 1)
+    cohort.worth(threads).each(expect, cohort.blocks(), total.__iadd__)
     sums = _Sums(*(total[part].reshape(shape) for part, shape in zip(parts, shapes, strict=True)))
     totals = Totals(
         mean_outer=symmetric(sums.mean_outer),

@@ -15,7 +15,7 @@ from jmfit._engine.outcome_posterior import feature_slices
 from jmfit._engine.parameters import Parameters, consecutive, symmetric, triangular_factor
 from jmfit._engine.posterior import JointPosterior
 from jmfit._engine.risk_sets import RiskSetSum
-from jmfit._threads import Threads, add_up, spans
+from jmfit._threads import Threads, spans
 from jmfit._typing import Floats
 
 
@@ -107,15 +107,21 @@ def _sum_over_subjects(
         )
         return block, sums, with_frailty
 
-    def collect(block: slice, sums: LouisSums, with_frailty: Floats) -> LouisSums:
+    totals: list[Floats] = []
+
+    def collect(part: tuple[slice, LouisSums, Floats]) -> None:
+        block, sums, with_frailty = part
         rows = cohort.rows_of(block)
         owner = cohort.rows.subject[rows] - block.start
         for k in range(causes):
             at_risk[k].add(rows, relative[k][rows], with_frailty[k], owner)
-        return sums
+        if not totals:
+            totals.extend(map(np.zeros_like, sums))
+        for total, own in zip(totals, sums, strict=True):
+            total += own
 
-    parts = cohort.map(threads, work, cohort.blocks(largest=240))
-    sums = add_up(collect(*part) for part in parts)
+    cohort.worth(threads).each(work, cohort.blocks(largest=240), collect)
+    sums = LouisSums(*totals)
 
     def finish(k: int) -> None:
         total = at_risk[k].finish()

@@ -123,6 +123,23 @@ def add(typing: Any, value: Any, array: Any, *index: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, *index: Any) -> Any:
+    """Start to bring ``array[index]`` into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, array, args[0], index, args[1])
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        for_reading, to_second_level, of_data = word(0), word(2), word(1)
+        address = builder.bitcast(address, cgutils.voidptr_t)
+        builder.call(function, [address, for_reading, to_second_level, of_data])
+        return context.get_dummy_value()
+
+    return types.none(array, types.StarArgTuple.from_types(index)), emit
+
+
+@intrinsic
 def filled(typing: Any, number: Any) -> Any:
     """The same number in every lane."""
     return _LANES(number), lambda context, builder, _, args: _as_vector(

@@ -7,7 +7,7 @@ import numpy as np
 from jmfit._engine.cohort import Cohort
 from jmfit._engine.e_step import Expectations, Totals
 from jmfit._engine.parameters import Parameters, invertible_factor
-from jmfit._threads import Threads
+from jmfit._threads import Threads, spans
 from jmfit._typing import Floats
 
 _LONGEST_HAZARD_STEP = 1.0  # in SDs of the log hazard
@@ -89,6 +89,12 @@ def _stretch(totals: Totals, n: int, cautious: bool) -> tuple[Floats, float]:
     return identity + step / max(1.0, np.linalg.eigvals(step).real.max()), gain
 
 
+def _weighted_gram(weights: Floats, values: Floats) -> Floats:
+    """``values' diag(weights) values``, in runs of rows that stay in cache."""
+    parts = ((values[rows].T * weights[rows]) @ values[rows] for rows in spans(len(values), 4096))
+    return sum(parts, np.zeros((values.shape[1],) * 2))
+
+
 def _update_hazard(cohort: Cohort, state: Expectations, k: int, length: float) -> _HazardUpdate:
     """A Newton step for (gamma, alpha) with the baseline profiled out, then the new baseline."""
     params, totals, sets = state.params, state.totals, cohort.risk_sets[k]
@@ -100,14 +106,12 @@ def _update_hazard(cohort: Cohort, state: Expectations, k: int, length: float) -
     at_risk, means = cohort.risk_set_means(k, weights, tilted)
     jumps = counts / at_risk
     score = np.concatenate([cohort.event_covariates[k], totals.event_mean[k]]) - counts @ means
-    expected = (weights * sets.exposure(jumps))[:, None]
-    weighted = expected * covariates
+    expected = weights * sets.exposure(jumps)
+    weighted = expected[:, None] * covariates
     crossed = cohort.per_subject(weighted).T @ tilted
-    own = (cohort.per_subject(expected) * tilted).T @ tilted
-    information = (
-        np.block([[weighted.T @ covariates, crossed], [crossed.T, own]])
-        - (means.T * counts) @ means
-    )
+    own = _weighted_gram(cohort.per_subject(expected), tilted)
+    information = np.block([[weighted.T @ covariates, crossed], [crossed.T, own]])
+    information -= _weighted_gram(counts, means)
     before = state.exposures[k].per_subject @ state.frailty[k]
     spread = totals.hazard_cov[k] / max(before, 1e-300)
     information[width:, width:] += counts.sum() * spread

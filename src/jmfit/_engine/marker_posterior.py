@@ -6,7 +6,7 @@ import numpy as np
 
 from jmfit._compile import helper, kernel
 from jmfit._engine.arrays import CrossProducts
-from jmfit._engine.lanes import LANES, add, filled, get, put, scratch
+from jmfit._engine.lanes import LANES, add, filled, get, prefetch, put, scratch
 from jmfit._engine.parameters import Layout, Parameters
 from jmfit._engine.tile_algebra import Band, band_product, cholesky
 from jmfit._typing import Floats, Ints
@@ -166,6 +166,10 @@ def _condition(
             row = members[s + lane] if is_real else 0
             for column in range(table.shape[1]):
                 work.table[column, lane] = table[row, column] if is_real else 0.0
+        # The subjects come in order of time, so their rows are scattered over the table.
+        for ahead in range(s + LANES, min(s + 2 * LANES, len(members))):
+            for column in range(0, table.shape[1] + 7, 8):
+                prefetch(table, members[ahead], column)
         _residualise(work.table, shapes, beta, sigma2, s, out)
         _solve(factor, loading, work, s, out)
         for lane in range(LANES):

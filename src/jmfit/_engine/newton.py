@@ -51,9 +51,10 @@ class QuadraticModel:
         self._axes = natural @ vectors
         self._least = 1e-14 * float(np.abs(self._curvatures).max())
 
-    def direction(self, score: Gradient) -> "Direction":
+    def direction(self, score: Gradient, precision: float) -> "Direction":
+        """The baselines' step need be no more exact than `precision` standard errors."""
         information = self.information
-        baseline_step = information.baseline.solve(score.baseline[:, None])[:, 0]
+        baseline_step = information.baseline.solve(score.baseline[:, None], precision)[:, 0]
         profiled = score.finite - (score.baseline @ information.drift) @ information.to_scores
         slopes = profiled @ self._axes
         curvatures = np.maximum(np.abs(self._curvatures), self._least)

@@ -12,9 +12,10 @@ from jmfit._engine.cohort import Cohort
 from jmfit._engine.e_step import Expectations, e_step
 from jmfit._engine.information import Information, observed_information
 from jmfit._engine.m_step import Update, m_step
-from jmfit._engine.newton import QuadraticModel, gradient
+from jmfit._engine.newton import Direction, QuadraticModel, gradient
 from jmfit._engine.parameters import Parameters, triangular_factor
 from jmfit._threads import Threads
+from jmfit._typing import Floats
 
 Status = Literal["converged", "maxiter", "stalled", "diverged", "quadrature"]
 
@@ -93,6 +94,7 @@ class _Solver:
         self.n_iter = 0
         self.history: list[Step] = []
         self.information: Information | None = None
+        self.spare: Floats | None = None  # the large array of an E-step that is done with
         # How far the estimates may move, in standard errors, before the information is stale.
         n_events = np.count_nonzero(cohort.cause >= 0)
         self.staleness = float(
@@ -125,7 +127,8 @@ class _Solver:
         if self.n_iter == self.maxiter:
             raise _OutOfSteps
         self.n_iter += 1
-        return e_step(self.cohort, params, self.digits, self.threads)
+        spare, self.spare = self.spare, None
+        return e_step(self.cohort, params, self.digits, self.threads, spare)
 
     def record(self, algorithm: str, distance: float) -> None:
         self.history.append(Step(self.n_iter, algorithm, self.state.llf, distance))
@@ -190,7 +193,7 @@ class _Solver:
             is_better or (current and update.distance < 2 * current.distance)
         ):
             return None
-        self.state = trial
+        self.spare, self.state = self.state.tilted, trial
         return update
 
     def run_exact(self) -> Status:
@@ -214,8 +217,10 @@ class _Solver:
         assert self.digits is not None
         self.triangulate()
         self.information = None  # it can be large: let the old one go first
-        # In many dimensions it is the bulk of the work, and needs fewer digits than the score.
-        digits = max(self.digits - 1, 3.5) if self.cohort.layout.rank > 3 else self.digits
+        # Its relative error does not grow with n, so it needs fewer digits than the score.
+        # In many dimensions it is the bulk of the work.
+        least = 3.5 if self.cohort.layout.rank > 3 else min(self.digits, 5.0)
+        digits = max(self.digits - 1, least)
         self.information = observed_information(
             self.cohort, self.state.params, digits, self.threads
         )
@@ -235,7 +240,7 @@ class _Solver:
             coarse = self.refine()
             model = self.fresh_model()
             scores = [gradient(self.cohort, s, model.information) for s in (coarse, self.state)]
-            shift = model.direction(scores[1] - scores[0]).distance
+            shift = model.direction(scores[1] - scores[0], _QUADRATURE_SHIFT / 100).distance
             llf_shift = abs(self.state.llf - coarse.llf)
             is_cut = self.state.totals.coarse > 0
             del coarse
@@ -250,16 +255,20 @@ class _Solver:
                 break
         return "quadrature" if status == "converged" else status
 
+    def direction(self, model: QuadraticModel) -> Direction:
+        score = gradient(self.cohort, self.state, model.information)
+        return model.direction(score, precision=self.tol / 1000)
+
     def climb(self, model: QuadraticModel) -> tuple[Status, float]:
         """Newton steps on the current rule. Also returns how far they went, in standard errors."""
         radius, drifted, moved, previous = 1.0, 0.0, 0.0, np.inf
         for _ in range(_NEWTON_STEPS):
-            direction = model.direction(gradient(self.cohort, self.state, model.information))
+            direction = self.direction(model)
             is_slow = direction.distance > max(previous / 5, self.tol)
             if drifted > self.staleness or (drifted > 0 and is_slow):
                 model = direction = None  # type: ignore[assignment]
                 model, drifted = self.fresh_model(), 0.0
-                direction = model.direction(gradient(self.cohort, self.state, model.information))
+                direction = self.direction(model)
             previous = direction.distance
             self.record("Newton", previous)
             self.next_params = direction.step(self.state.params, radius=1.0)
