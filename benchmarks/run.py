@@ -9,6 +9,7 @@ import platform
 import subprocess
 import sys
 import tempfile
+import warnings
 from functools import partial
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -20,7 +21,7 @@ import jmfit
 
 import out_of_core
 import peer
-from measure import in_new_process, median_run, seconds, time_design, time_once, warm_up
+from measure import in_new_process, median_run, peak_gib, seconds, time_design, time_once, warm_up
 from report import show
 
 OUTPUT = Path(__file__).parent / "output"
@@ -87,6 +88,16 @@ def _alternating(cases: dict[str, tuple[dict, int | None]]) -> pd.DataFrame:
     return pd.DataFrame({"case": name} | median_run([r[name] for r in rounds]) for name in fits)
 
 
+def _tenfold() -> dict[str, float]:
+    """A million subjects between two sets of fits to 100,000."""
+    warm_up()
+    small, large = (
+        partial(jmfit.simulate(n, rng=1).fit, progress=False) for n in (100_000, 1_000_000)
+    )
+    before, middle, after = seconds(small), seconds(large, 1), seconds(small)
+    return {"100,000": (before + after) / 2, "1,000,000": middle}
+
+
 def options() -> None:
     cases = {
         "two threads": ({}, 2),
@@ -98,6 +109,21 @@ def options() -> None:
     table["total in E-steps"] = table["total"] / table["E-steps"] * table["iterations"]
     table["share of SEs"] = table["SEs"] / table["total"]
     show("100,000 subjects, five markers, two causes: seconds by phase", table, digits=2)
+    table = pd.DataFrame(in_new_process(_tenfold) for _ in range(3))
+    table["ratio"] = table["1,000,000"] / table["100,000"]
+    show("Ten times the subjects, three times over: seconds", table, digits=1)
+
+
+def _peak_after(iterations: int) -> dict[str, float]:
+    study = jmfit.simulate(100_000, rng=1)
+    with warnings.catch_warnings(action="ignore"):  # the goal is out of reach on purpose
+        fit = study.fit(method="normal", tol=1e-300, maxiter=iterations, progress=False)
+    return {"iterations": fit.n_iter, "peak GiB": peak_gib()}
+
+
+def memory() -> None:
+    table = pd.DataFrame(in_new_process(_peak_after, iterations) for iterations in (15, 150))
+    show("100,000 subjects, five markers, two causes, EM kept running", table, digits=2)
 
 
 def sweeps() -> None:
@@ -108,13 +134,13 @@ def sweeps() -> None:
 
 def _after_the_fit() -> list[tuple[str, float]]:
     study, new = jmfit.simulate(100_000, rng=1), jmfit.simulate(100_000, rng=2).data
-    fit, one = study.fit(progress=False), new[new["id"] == 1]
+    fit, one, some = study.fit(progress=False), new[new["id"] == 1], new[new["id"] <= 10_000]
     calls = {
         "The fit": partial(study.fit, progress=False),
         "`predict_risk`, 100,000 subjects": partial(fit.predict_risk, new, 2, [3, 4, 5]),
-        "The same with `ci=True`": partial(fit.predict_risk, new, 2, [3, 4, 5], ci=True),
         "`predict_risk`, one subject": partial(fit.predict_risk, one, 2, [3, 4, 5]),
         "The same, with `ci=True`": partial(fit.predict_risk, one, 2, [3, 4, 5], ci=True),
+        "The same, for 10,000 subjects": partial(fit.predict_risk, some, 2, [3, 4, 5], ci=True),
         "`score`, 100,000 subjects": partial(fit.score, new, 2, [3, 4, 5]),
         "`simulate(1_000_000)`": partial(jmfit.simulate, 1_000_000, rng=0),
     }
@@ -149,7 +175,8 @@ def processor() -> str:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (start, scaling, options, sweeps, prediction, dask, fastjm)}
+    parts = start, scaling, options, memory, sweeps, prediction, dask, fastjm
+    sections = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(sections))
     chosen = parser.parse_args().sections

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -47,6 +48,21 @@ def test_blas_has_one_thread_during_a_fit():
 
 def llf_of(study):
     return study.fit(n_jobs=2).llf
+
+
+def test_each_takes_results_in_order_and_stops_at_an_error():
+    def work(item):
+        time.sleep(0.002 * (item % 3))  # so that they finish out of order
+        started.append(item)
+        return 1 / (item - 50)
+
+    started, taken = [], []
+    with Threads(4) as threads:
+        threads.each(work, range(50), taken.append)
+        assert taken == [1 / (item - 50) for item in range(50)]
+        with pytest.raises(ZeroDivisionError):
+            threads.each(work, range(45, 5000), taken.append)
+    assert max(started) < 4999
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")

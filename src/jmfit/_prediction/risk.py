@@ -14,6 +14,7 @@ from jmfit._formulas.values import listing
 from jmfit._inference.baseline import BaselineErrors
 from jmfit._inference.fitted import Fitted
 from jmfit._prediction.incidence import Windows
+from jmfit._progress import progress_bar
 from jmfit._results.base import critical_value
 from jmfit._threads import Threads
 from jmfit._typing import Floats
@@ -78,6 +79,7 @@ def risk_frame(
     horizons: Floats,
     alpha: float | None,
     threads: Threads,
+    progress: bool | str = False,
 ) -> pd.DataFrame:
     """`alpha` is None for no intervals."""
     windows = windows_of(fitted, history, horizons)
@@ -85,7 +87,7 @@ def risk_frame(
     if alpha is not None:
         centre = _log_hazard(columns["risk"])
         margin = critical_value(alpha) * _standard_errors(
-            fitted, cov_type, windows, centre, threads
+            fitted, cov_type, windows, centre, threads, progress
         )
         with np.errstate(over="ignore"):
             lower, upper = (-np.expm1(-np.exp(centre + sign * margin)) for sign in (-1, 1))
@@ -110,7 +112,12 @@ def _log_hazard(risk: Floats) -> Floats:
 
 
 def _standard_errors(
-    fitted: Fitted, cov_type: str, windows: Windows, centre: Floats, threads: Threads
+    fitted: Fitted,
+    cov_type: str,
+    windows: Windows,
+    centre: Floats,
+    threads: Threads,
+    progress: bool | str,
 ) -> Floats:
     """Of `centre`, by the delta method over the parameters and the baselines together."""
     params, layout = fitted.estimates.params, windows.cohort.layout
@@ -125,15 +132,20 @@ def _standard_errors(
     steps[:, : covariance.root.shape[1]] = covariance.root
     entries, digits = triangular_factor(params.factor)[1:], prediction_digits(fitted)
     variance = _inside_segments(fitted, errors, windows)
-    for column, step in enumerate(steps.T):
+
+    def slope(column: int) -> Floats:
         log_jumps = tuple(
             old + _DIFFERENCE * own.per_time(shift[:, column])
             for old, own, shift in zip(params.log_jumps, errors, shifts, strict=True)
         )
-        moved = replace(shifted(params, layout, entries, _DIFFERENCE * step), log_jumps=log_jumps)
-        variance += (
-            (_log_hazard(windows.risks(moved, digits, threads)) - centre) / _DIFFERENCE
-        ) ** 2
+        step = _DIFFERENCE * steps[:, column]
+        moved = replace(shifted(params, layout, entries, step), log_jumps=log_jumps)
+        return (_log_hazard(windows.risks(moved, digits, threads)) - centre) / _DIFFERENCE
+
+    with progress_bar(progress, "Intervals", "direction", steps.shape[1]) as bar:
+        for column in range(steps.shape[1]):
+            variance += slope(column) ** 2
+            bar.update()
     return np.sqrt(variance)
 
 

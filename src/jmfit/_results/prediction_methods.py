@@ -32,6 +32,7 @@ class PredictionMethods(Estimated):
         time: str | None = None,
         time_origin: str | float | None = None,
         n_jobs: int | None = None,
+        progress: bool | Literal["auto"] = "auto",
     ) -> pd.DataFrame:
         """Each cause's cumulative incidence in (landmark, horizon], given no event by the landmark.
 
@@ -59,6 +60,8 @@ class PredictionMethods(Estimated):
             As for `jmfit`, where the fit did not have them.
         n_jobs : int, optional
             Threads; by default one per core.
+        progress : {"auto", True, False}
+            For the intervals, which take a few hundred times as long as the risks.
 
         Returns
         -------
@@ -71,7 +74,13 @@ class PredictionMethods(Estimated):
             history = NewData(self._spec, data, surv_data, landmark, clock, threads).history()
             times = horizons_of(history, horizons, relative)
             return risk_frame(
-                self._fitted, self.cov_type, history, times, alpha if ci else None, threads
+                self._fitted,
+                self.cov_type,
+                history,
+                times,
+                alpha if ci else None,
+                threads,
+                progress,
             )
 
     def predict_markers(
