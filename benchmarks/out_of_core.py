@@ -21,7 +21,7 @@ def write(folder: Path) -> int:
     """Early and late visits go to different files, so that subjects span partitions."""
     rows = 0
     for batch in range(BATCHES):
-        data = jmfit.simulate(BATCH_SUBJECTS, n_markers=2, visits=0.0155, rng=batch).data
+        data = jmfit.simulate(BATCH_SUBJECTS, n_markers=2, visits=0.0152, rng=batch).data
         data["id"] += batch * BATCH_SUBJECTS
         for is_late, part in data.groupby(data["time"] > 2):
             part.to_parquet(folder / f"{int(is_late)}-{batch:02}.parquet", index=False)

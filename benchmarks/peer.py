@@ -1,4 +1,4 @@
-"""jmfit and R's FastJM on the same data, one after the other."""
+"""jmfit and R's FastJM on the same data, in turns."""
 
 import shutil
 import subprocess
@@ -22,14 +22,15 @@ def has_fastjm() -> bool:
 def side_by_side(n: int, n_markers: int, n_causes: int) -> dict[str, Any]:
     warm_up()
     study = jmfit.simulate(n, n_markers=n_markers, n_causes=n_causes, rng=1)
-    ours = seconds(study.fit, repeats=21)
+    before = seconds(study.fit, repeats=101)
     with tempfile.TemporaryDirectory() as name:
         folder, subjects = Path(name), study.data.drop_duplicates("id")
         study.data.drop(columns=["stop", "status"]).to_csv(folder / "visits.csv", index=False)
         subjects[["id", "stop", "status", "x1", "x2"]].to_csv(folder / "subjects.csv", index=False)
         command = ["Rscript", str(Path(__file__).with_name("fastjm.R")), name, str(n_markers)]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        subprocess.run(command, check=True, capture_output=True)
         theirs = pd.read_csv(folder / "result.csv")
+    ours = (before + seconds(study.fit, repeats=101)) / 2  # the machine's speed may drift
     # jmcs maximises the exact likelihood, and mvjmcs uses the normal approximation.
     alike = study.fit(method="exact" if n_markers == 1 else "normal")
     label = ("association", "1")

@@ -84,7 +84,7 @@ def _alternating(cases: dict[str, tuple[dict, int | None]]) -> pd.DataFrame:
         name: partial(jmfit.simulate(100_000, rng=1, **design).fit, n_jobs=n_jobs, progress=False)
         for name, (design, n_jobs) in cases.items()
     }
-    rounds = [{name: time_once(fit) for name, fit in fits.items()} for _ in range(5)]
+    rounds = [{name: time_once(fit) for name, fit in fits.items()} for _ in range(9)]
     return pd.DataFrame({"case": name} | median_run([r[name] for r in rounds]) for name in fits)
 
 

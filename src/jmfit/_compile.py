@@ -60,6 +60,11 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(**_INNER, fastmath=_REORDERING)(function))
 
 
+def inlined(function: Function) -> Function:
+    """As `helper`, for one that is called per subject: passing its arrays would cost more."""
+    return cast(Function, numba.njit(**_INNER, fastmath=_REORDERING, forceinline=True)(function))
+
+
 def strict_helper(function: Function) -> Function:
     """As `strict_kernel`, for a function that only kernels call."""
     return cast(Function, numba.njit(**_INNER, fastmath=False)(function))

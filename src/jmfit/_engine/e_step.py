@@ -10,7 +10,7 @@ from jmfit._compile import helper, kernel
 from jmfit._engine.cohort import Cohort, Exposure
 from jmfit._engine.lanes import LANES, add, filled, get, padded, put, scratch
 from jmfit._engine.parameters import Parameters, consecutive, symmetric
-from jmfit._engine.posterior import JointPosterior, Lifted, Posterior, empty_lifted, lift
+from jmfit._engine.posterior import JointPosterior, Lifted, Posterior, Rooms, empty_lifted, lift
 from jmfit._engine.tile_algebra import band_product, shared_product
 from jmfit._threads import Threads
 from jmfit._typing import Floats
@@ -86,9 +86,10 @@ def e_step(
     digits: float | None,
     threads: Threads,
     spare: Floats | None = None,
+    rooms: Rooms | None = None,
 ) -> Expectations:
     """`spare` is an earlier result's `tilted` to write over: fresh memory of that size is slow."""
-    joint, layout = JointPosterior(cohort, params, digits, threads), cohort.layout
+    joint, layout = JointPosterior(cohort, params, digits, threads, rooms), cohort.layout
     causes, q, p = layout.n_causes, layout.q, layout.p
     frailty = np.empty((causes, len(cohort)))
     tilted = np.empty((causes, len(cohort), q)) if spare is None else spare

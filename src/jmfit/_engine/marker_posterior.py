@@ -7,9 +7,11 @@ import numpy as np
 from jmfit._compile import helper, kernel
 from jmfit._engine.arrays import CrossProducts
 from jmfit._engine.lanes import LANES, add, filled, get, prefetch, put, scratch
-from jmfit._engine.parameters import Layout, Parameters
+from jmfit._engine.parameters import Layout
 from jmfit._engine.tile_algebra import Band, band_product, cholesky
 from jmfit._typing import Floats, Ints
+
+MarkerParameters = tuple[Floats, Floats, Floats, Floats]  # beta, sigma2, L, alpha @ L
 
 
 class MarkerPosterior(NamedTuple):
@@ -39,11 +41,9 @@ class _Work(NamedTuple):
 
 
 class MarkerModel:
-    """The markers' part of the model at given parameters, with room for `width` subjects."""
+    """The markers' part of the model, with room for `width` subjects."""
 
-    def __init__(
-        self, layout: Layout, cross: CrossProducts, params: Parameters, width: int
-    ) -> None:
+    def __init__(self, layout: Layout, cross: CrossProducts, width: int) -> None:
         q, p, markers, causes = layout.q, layout.p, layout.n_markers, layout.n_causes
         owner = np.concatenate(
             [layout.marker_of_random, layout.marker_of_fixed, np.arange(markers)]
@@ -57,15 +57,12 @@ class MarkerModel:
         self._work = _Work(
             scratch(cross.table.shape[1]), scratch(q, q), scratch(q, q), scratch(q, q), scratch(q)
         )
-        self._work.factor[:] = params.factor[:, :, None]
         self._table = cross.table
         self._shapes = cross.design_start, cross.response_start, layout.n_random, layout.n_fixed
-        loading = params.alpha @ params.factor
-        self._params = params.beta, params.sigma2, np.ascontiguousarray(params.factor), loading
 
-    def posterior(self, members: Ints) -> MarkerPosterior:
+    def posterior(self, members: Ints, params: MarkerParameters) -> MarkerPosterior:
         """Spare room is filled with subjects without data. Each call overwrites the last."""
-        _condition(self._table, members, self._shapes, self._params, self._work, self._out)
+        _condition(self._table, members, self._shapes, params, self._work, self._out)
         return self._out
 
 
@@ -155,11 +152,14 @@ def _condition(
     table: Floats,
     members: Ints,
     shapes: tuple[Ints, Ints, Ints, Ints],
-    params: tuple[Floats, Floats, Floats, Floats],
+    params: MarkerParameters,
     work: _Work,
     out: MarkerPosterior,
 ) -> None:
     beta, sigma2, factor, loading = params
+    for i in range(len(factor)):
+        for j in range(len(factor)):
+            put(factor[i, j], work.factor, i, j)
     for s in range(0, len(out.llf), LANES):
         for lane in range(LANES):
             is_real = s + lane < len(members)

@@ -7,31 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmfit._compile import helper, kernel
-from jmfit._engine.lanes import LANES, exponential, filled, get, put, total_of
-from jmfit._engine.outcome_mode import (
-    Subject,
-    empty_subject,
-    find_axes,
-    find_mode,
-    reduce_dimension,
-)
+from jmfit._compile import helper, inlined, kernel
+from jmfit._engine.lanes import LANES, exponential, filled, get, put, scratch, total_of
+from jmfit._engine.outcome_mode import Modes, empty_modes, find_modes
 from jmfit._engine.quadrature import Grid, build_rule, empty_grid, nodes_for
 from jmfit._typing import Floats, Index, Ints
 
 _RUN = 512
-
-
-class Modes(NamedTuple):
-    """The normal approximation: ``u = mode + axes' v`` with v standard normal."""
-
-    basis: Floats  # (r, q, n) directions of u among the whitened random effects
-    mode: Floats  # (r, n)
-    axes: Floats  # (r, r, n)
-    loading: Floats  # (r, K, n) of the log hazards on v
-    centre: Floats  # (K, n) log hazards at the mode
-    hazard: Floats  # (n,) expected events of all causes there
-    log_scale: Floats  # (n,) log of the integrand there, times the axes' volume
 
 
 class Moments(NamedTuple):
@@ -78,17 +60,14 @@ class OutcomeModel:
     """Room for `width` subjects. Fill `exposure` and `cause`, find the modes, then take moments."""
 
     def __init__(self, causes: int, q: int, width: int) -> None:
-        self._sizes = r, _, n = min(causes, q), causes, width
-        self.exposure, self.cause = np.empty((causes, n)), np.empty(n, dtype=np.int64)
-        shapes = [(r, q, n), (r, n), (r, r, n), (r, causes, n), (causes, n), n, n]
-        self.modes = Modes(*(np.empty(shape) for shape in shapes))  # type: ignore[arg-type]
-        self._subject = empty_subject(causes, q)
+        self._sizes = min(causes, q), causes, width
+        self.exposure, self.cause = scratch(causes, width=width), np.empty(width, dtype=np.int64)
+        self.modes, self._search = empty_modes(causes, q, width)
         self._quadrature: tuple[Grid, Nodes, Moments] | None = None
 
     def find_modes(self, centre: Floats, directions: Floats, tolerance: float) -> None:
-        """Given the markers, log hazards are `centre` (K, n) + `directions` (K, q, n) @ noise."""
-        _find_modes(
-            centre, directions, self.exposure, self.cause, tolerance, self._subject, self.modes
+        find_modes(
+            centre, directions, self.exposure, self.cause, tolerance, self._search, self.modes
         )
 
     def normal(self) -> Moments:
@@ -105,7 +84,7 @@ class OutcomeModel:
         )
 
     def exact(self, digits: float, with_features: bool) -> Moments:
-        """Moments by adaptive Gauss-Hermite quadrature. Every call must have the same arguments."""
+        """Moments by adaptive Gauss-Hermite quadrature. `with_features` must never change."""
         if self._quadrature is None:
             r, causes, n = self._sizes
             size = feature_slices(r, causes)[-1].stop if with_features else 0
@@ -113,48 +92,12 @@ class OutcomeModel:
             moments = Moments(*(np.empty(shape) for shape in shapes), np.zeros(n, dtype=np.int64))  # type: ignore
             grid = empty_grid(r)
             self._quadrature = grid, empty_nodes(grid, causes, size), moments
+        self._quadrature[0].built[:] = 0  # the rule held may be for other digits
         _integrate(self.modes, self.exposure, self.cause, digits, *self._quadrature)
         return self._quadrature[-1]
 
 
-@kernel
-def _find_modes(
-    centre: Floats,
-    directions: Floats,
-    exposure: Floats,
-    cause: Ints,
-    tolerance: float,
-    subject: Subject,
-    out: Modes,
-) -> None:
-    causes, q, n = directions.shape
-    for i in range(n):
-        for k in range(causes):
-            subject.centre[k], subject.exposure[k] = centre[k, i], exposure[k, i]
-            for j in range(q):
-                subject.basis[k, j] = directions[k, j, i]
-        reduce_dimension(subject)
-        find_mode(subject, cause[i], tolerance)
-        log_scale = np.log(find_axes(subject))
-        for a in range(len(subject.mode)):
-            out.mode[a, i] = subject.mode[a]
-            log_scale -= 0.5 * subject.mode[a] ** 2
-            for j in range(q):
-                out.basis[a, j, i] = subject.basis[a, j]
-            for b in range(len(subject.mode)):
-                out.axes[a, b, i] = subject.axes[a, b]
-            for k in range(causes):
-                out.loading[a, k, i] = subject.loading[a, k]
-        out.hazard[i] = 0.0
-        for k in range(causes):
-            out.centre[k, i] = subject.centre[k]
-            out.hazard[i] += exposure[k, i] * np.exp(min(subject.centre[k], 300.0))
-        out.log_scale[i] = (
-            log_scale - out.hazard[i] + (subject.centre[cause[i]] if cause[i] >= 0 else 0.0)
-        )
-
-
-@helper
+@inlined
 def place_nodes(
     modes: Modes, exposure: Floats, cause: Index, i: int, digits: float, grid: Grid, nodes: Nodes
 ) -> tuple[int, float]:
@@ -164,7 +107,7 @@ def place_nodes(
     """
     mode, axes, loading, centre, v = modes.mode, modes.axes, modes.loading, modes.centre, grid.nodes
     rank, causes = len(mode), len(centre)
-    at_mode = centre[cause, i] if cause >= 0 else 0.0
+    at_mode, is_held = centre[cause, i] if cause >= 0 else 0.0, True
     for a in range(rank):
         steepest = length = 0.0
         for k in range(causes):
@@ -173,8 +116,9 @@ def place_nodes(
             length += axes[a, b, i] ** 2
         # The tail away from the hazard is as wide as the prior: take a mean of the two SDs.
         grid.wanted[a] = nodes_for(np.sqrt(steepest / np.sqrt(length)), digits)
+        is_held &= grid.wanted[a] == grid.built[a]
         at_mode -= 0.5 * mode[a, i] ** 2
-    count = build_rule(grid, digits)
+    count = grid.built[rank] if is_held else build_rule(grid, digits)
     for node in range(0, count, LANES):
         log_weight = get(v, rank, node) + (modes.hazard[i] - at_mode)
         for a in range(rank):
@@ -193,7 +137,7 @@ def place_nodes(
     return count, modes.log_scale[i]
 
 
-@helper
+@inlined
 def weighted_sum(
     weights: Floats, left: Floats, a: Index, right: Floats, b: Index, count: int
 ) -> float:

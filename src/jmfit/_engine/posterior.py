@@ -10,13 +10,15 @@ from jmfit._compile import helper, kernel
 from jmfit._engine.cohort import Cohort
 from jmfit._engine.lanes import LANES, filled, get, padded, put, scratch
 from jmfit._engine.marker_posterior import MarkerModel, MarkerPosterior
-from jmfit._engine.outcome_posterior import Modes, Moments, OutcomeModel
+from jmfit._engine.outcome_mode import Modes
+from jmfit._engine.outcome_posterior import Moments, OutcomeModel
 from jmfit._engine.parameters import Layout, Parameters
 from jmfit._engine.tile_algebra import band_product, shared_product
 from jmfit._threads import Threads
 from jmfit._typing import Floats, Index, Ints
 
 Room = TypeVar("Room")
+Rooms = dict[Any, Any]  # scratch space, which the E-steps of one fit pass on
 
 
 class Posterior(NamedTuple):
@@ -70,13 +72,19 @@ class JointPosterior:
     """
 
     def __init__(
-        self, cohort: Cohort, params: Parameters, digits: float | None, threads: Threads
+        self,
+        cohort: Cohort,
+        params: Parameters,
+        digits: float | None,
+        threads: Threads,
+        rooms: Rooms | None = None,
     ) -> None:
         self.cohort, self.params, self.digits = cohort, params, digits
         self.factor = np.ascontiguousarray(params.factor)
         causes = range(cohort.layout.n_causes)
         self.exposures = list(cohort.map(threads, lambda k: cohort.exposure(params, k), causes))
-        self._rooms: dict[tuple[Any, ...], Any] = {}
+        self._rooms = {} if rooms is None else rooms
+        self._marker_params = params.beta, params.sigma2, self.factor, params.alpha @ params.factor
 
     def room(self, purpose: str, block: slice, make: Callable[[int], Room]) -> Room:
         """This thread's scratch space for blocks of this size; `make` is given their width."""
@@ -87,16 +95,14 @@ class JointPosterior:
 
     def _outcome(self, block: slice) -> tuple[MarkerPosterior, OutcomeModel]:
         cohort, layout, n = self.cohort, self.cohort.layout, block.stop - block.start
-        model = self.room(
-            "markers", block, lambda width: MarkerModel(layout, cohort.cross, self.params, width)
-        )
+        model = self.room("markers", block, lambda width: MarkerModel(layout, cohort.cross, width))
         outcome = self.room(
             "outcome", block, lambda width: OutcomeModel(layout.n_causes, layout.q, width)
         )
         outcome.cause[:n], outcome.cause[n:], outcome.exposure[:, n:] = cohort.cause[block], -1, 0.0
         for own, exposure in zip(outcome.exposure, self.exposures, strict=True):
             own[:n] = exposure.per_subject[block]
-        markers = model.posterior(cohort.members[block])
+        markers = model.posterior(cohort.members[block], self._marker_params)
         # Quadrature needs only a rough centre.
         outcome.find_modes(
             markers.centre, markers.directions, 1e-18 if self.digits is None else 1e-3

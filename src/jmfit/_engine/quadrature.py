@@ -113,19 +113,12 @@ def _rebalance(nodes: Floats, count: int, weights: Floats) -> None:
 @helper
 def build_rule(grid: Grid, digits: float) -> int:
     """Make `grid.nodes` the rule with `grid.wanted` nodes per axis, and return its size."""
-    rank, nodes, same = len(grid.wanted), grid.nodes, True
+    rank, nodes, cut = len(grid.wanted), grid.nodes, 0
     for axis in range(rank):
-        same = same and grid.built[axis] == grid.wanted[axis]
-        grid.built[axis] = grid.wanted[axis]
-    if same:
-        return grid.built[rank]
-    cut = 0
-    for axis in range(rank):
-        grid.sizes[axis] = grid.wanted[axis]
+        grid.sizes[axis] = grid.built[axis] = grid.wanted[axis]
         cut |= grid.wanted[axis] == _MOST_PER_AXIS
-    floor = -np.log(10.0) * (
-        2 * digits + 2
-    )  # low, as the posterior's tails are heavier than normal
+    # Low, as the posterior's tails are heavier than normal.
+    floor = -np.log(10.0) * (2 * digits + 2)
     count = _expand(grid, floor)
     while count < 0:
         cut, floor = 1, min(floor + 1.0, -12.0)

@@ -14,6 +14,7 @@ from jmfit._engine.information import Information, observed_information
 from jmfit._engine.m_step import Update, m_step
 from jmfit._engine.newton import Direction, QuadraticModel, gradient
 from jmfit._engine.parameters import Parameters, triangular_factor
+from jmfit._engine.posterior import Rooms
 from jmfit._threads import Threads
 from jmfit._typing import Floats
 
@@ -94,6 +95,7 @@ class _Solver:
         self.n_iter = 0
         self.history: list[Step] = []
         self.information: Information | None = None
+        self.rooms: Rooms = {}
         self.spare: Floats | None = None  # the large array of an E-step that is done with
         # How far the estimates may move, in standard errors, before the information is stale.
         n_events = np.count_nonzero(cohort.cause >= 0)
@@ -128,7 +130,7 @@ class _Solver:
             raise _OutOfSteps
         self.n_iter += 1
         spare, self.spare = self.spare, None
-        return e_step(self.cohort, params, self.digits, self.threads, spare)
+        return e_step(self.cohort, params, self.digits, self.threads, spare, self.rooms)
 
     def record(self, algorithm: str, distance: float) -> None:
         self.history.append(Step(self.n_iter, algorithm, self.state.llf, distance))
