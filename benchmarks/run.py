@@ -15,6 +15,7 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import jmfit
@@ -85,7 +86,10 @@ def _alternating(cases: dict[str, tuple[dict, int | None]]) -> pd.DataFrame:
         for name, (design, n_jobs) in cases.items()
     }
     rounds = [{name: time_once(fit) for name, fit in fits.items()} for _ in range(9)]
-    return pd.DataFrame({"case": name} | median_run([r[name] for r in rounds]) for name in fits)
+    table = pd.DataFrame({"case": name} | median_run([r[name] for r in rounds]) for name in fits)
+    totals = np.array([[run["total"] for run in r.values()] for r in rounds])
+    table["against the first"] = np.median(totals / totals[:, :1], axis=0)
+    return table
 
 
 def _tenfold() -> dict[str, float]:
@@ -105,7 +109,6 @@ def options() -> None:
         "entry and 20 strata": ({"entry": (0, 4), "n_strata": 20}, 2),
     }
     table = in_new_process(_alternating, cases)
-    table["against the first"] = table["total"] / table["total"][0]
     table["total in E-steps"] = table["total"] / table["E-steps"] * table["iterations"]
     table["share of SEs"] = table["SEs"] / table["total"]
     show("100,000 subjects, five markers, two causes: seconds by phase", table, digits=2)

@@ -115,9 +115,12 @@ class Cohort:
             np.maximum.at(last, strata, self.rows.stop)
         return found
 
-    def blocks(self, largest: int = 1008) -> list[slice]:
-        """Blocks whose matrices fit in cache. They do not depend on the number of threads."""
-        size = min(largest, max(120_000 // self.layout.q**2, 240))
+    def blocks(self, entries: int = 120_000) -> list[slice]:
+        """Blocks in which a q x q matrix per subject makes about `entries`, to stay in cache.
+
+        They do not depend on the number of threads.
+        """
+        size = min(1008, max(entries // self.layout.q**2, 240))
         if self.layout.rank > 3:  # the nodes are many, and Ctrl-C waits for a block
             size = 240 if self.layout.rank < 6 else 48
         return spans(len(self), size // LANES * LANES)

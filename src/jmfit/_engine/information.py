@@ -120,7 +120,7 @@ def _sum_over_subjects(
         for total, own in zip(totals, sums, strict=True):
             total += own
 
-    cohort.worth(threads).each(work, cohort.blocks(largest=240), collect)
+    cohort.worth(threads).each(work, cohort.blocks(entries=12_000), collect)
     sums = LouisSums(*totals)
 
     def finish(k: int) -> None:
