@@ -33,7 +33,7 @@ plugins:
             show_source: false
             separate_signature: true
 nav:
-  - index.md
+  - Start: index.md
   - Guide:
       - data.md
       - results.md
@@ -43,7 +43,7 @@ nav:
       - convergence.md
       - from-r.md
   - Vignettes:
-      - vignettes/pbc.md
+      - PBC: vignettes/pbc.md
       - vignettes/prediction.md
       - vignettes/cohort.md
       - vignettes/simulation.md

@@ -24,9 +24,6 @@ from jmfit._progress import progress_bar
 from jmfit._results.results import JointModelResults
 from jmfit._threads import Threads
 
-_TOL = 1e-4
-_MAXITER = 500
-
 
 class JointModel:
     """A joint model with its data, checked and reduced to what the fit needs.
@@ -85,8 +82,8 @@ class JointModel:
         *,
         method: Literal["exact", "normal"] = "exact",
         cov_type: Literal["oim", "opg", "sandwich"] | None = None,
-        tol: float = _TOL,
-        maxiter: int = _MAXITER,
+        tol: float = 1e-4,
+        maxiter: int = 500,
         start_params: Any = None,
         n_jobs: int | None = None,
         progress: bool | Literal["auto"] = "auto",
@@ -187,8 +184,8 @@ def jmfit(
     associations: Sequence[str] | Mapping[Any, Sequence[str]] | None = None,
     method: Literal["exact", "normal"] = "exact",
     cov_type: Literal["oim", "opg", "sandwich"] | None = None,
-    tol: float = _TOL,
-    maxiter: int = _MAXITER,
+    tol: float = 1e-4,
+    maxiter: int = 500,
     start_params: Any = None,
     missing: Literal["drop", "raise"] = "drop",
     after_event: Literal["raise", "drop", "keep"] = "raise",
