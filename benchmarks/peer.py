@@ -28,7 +28,7 @@ def side_by_side(n: int, n_markers: int, n_causes: int) -> dict[str, Any]:
         study.data.drop(columns=["stop", "status"]).to_csv(folder / "visits.csv", index=False)
         subjects[["id", "stop", "status", "x1", "x2"]].to_csv(folder / "subjects.csv", index=False)
         command = ["Rscript", str(Path(__file__).with_name("fastjm.R")), name, str(n_markers)]
-        subprocess.run(command, check=True, capture_output=True)
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         theirs = pd.read_csv(folder / "result.csv")
     ours = (before + seconds(study.fit, repeats=101)) / 2  # the machine's speed may drift
     # jmcs maximises the exact likelihood, and mvjmcs uses the normal approximation.

@@ -169,7 +169,7 @@ def _condition(
         # The subjects come in order of time, so their rows are scattered over the table.
         for ahead in range(s + LANES, min(s + 2 * LANES, len(members))):
             for column in range(0, table.shape[1] + 7, 8):
-                prefetch(table, members[ahead], column)
+                prefetch(table, members[ahead], min(column, table.shape[1] - 1))
         _residualise(work.table, shapes, beta, sigma2, s, out)
         _solve(factor, loading, work, s, out)
         for lane in range(LANES):

@@ -107,7 +107,8 @@ def place_nodes(
     """
     mode, axes, loading, centre, v = modes.mode, modes.axes, modes.loading, modes.centre, grid.nodes
     rank, causes = len(mode), len(centre)
-    at_mode, is_held = centre[cause, i] if cause >= 0 else 0.0, True
+    at_mode = centre[cause, i] if cause >= 0 else 0.0
+    is_held = True  # whether the last rule built will do
     for a in range(rank):
         steepest = length = 0.0
         for k in range(causes):

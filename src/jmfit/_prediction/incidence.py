@@ -9,12 +9,7 @@ from jmfit._compile import helper, kernel
 from jmfit._engine.cohort import Cohort
 from jmfit._engine.lanes import LANES, exponential, filled, get, put, where_less
 from jmfit._engine.outcome_mode import Modes
-from jmfit._engine.outcome_posterior import (
-    Nodes,
-    empty_nodes,
-    place_nodes,
-    weighted_sum,
-)
+from jmfit._engine.outcome_posterior import Nodes, empty_nodes, place_nodes, weighted_sum
 from jmfit._engine.parameters import Parameters
 from jmfit._engine.posterior import JointPosterior
 from jmfit._engine.quadrature import Grid, empty_grid
